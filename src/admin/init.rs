@@ -1,0 +1,201 @@
+//! `init`: the schema, the table, the publication and the slot, in that order.
+
+use std::time::Duration;
+
+use postgres_protocol::escape::escape_literal;
+
+use super::tables::{self, fresh_state};
+use super::{Existing, recover};
+use crate::config::{DEFAULT_TABLE, OnGap, Settings, TableName, quote};
+use crate::error::{Error, ErrorKind, Result};
+use crate::postgres::catalog::Table;
+use crate::postgres::rows::{self, Filter};
+use crate::postgres::slot::{self, Slot};
+use crate::postgres::state::{self, SlotOrigin, State, TableState};
+use crate::postgres::{Replication, Sql, Survey, migrations, publication};
+
+/// Sets a database up for the relay, as `outbox-relay init` does. It is safe to call at every start.
+///
+/// `existing` is needed only when a table without status columns already has rows and the slot is new to it.
+pub async fn init(settings: &Settings, existing: Option<Existing>) -> Result<()> {
+    let mut notes = Vec::new();
+    let outcome = init_with_notes(settings, existing, &mut notes).await;
+    notes.iter().for_each(|note| tracing::info!("{note}"));
+    outcome
+}
+
+pub(crate) async fn init_with_notes(
+    settings: &Settings,
+    existing: Option<Existing>,
+    notes: &mut Vec<String>,
+) -> Result<()> {
+    let mut sql = Sql::connect(settings.target()?).await?;
+    slot::check_wal_level(&sql).await?;
+    // Before anything is changed, find out whether `run` will be let in.
+    Replication::connect(&sql.server).await?.close().await;
+    state::lock(&sql, &settings.slot).await?;
+    if migrations::apply(&sql).await? {
+        notes.push(format!("brought schema outbox_relay to version {}", migrations::MIGRATIONS.len()));
+    }
+    let slot = Slot::read(&sql, &settings.slot).await?;
+    slot.iter().try_for_each(|slot| slot.check_fit(&settings.slot))?;
+    match (State::read(&sql, &settings.slot).await?.map(|state| state.origin), slot) {
+        (None, Some(_)) => adopt(&mut sql, settings, existing, notes).await?,
+        (None | Some(SlotOrigin::Making), _) => create(&mut sql, settings, existing, notes).await?,
+        (Some(SlotOrigin::Own | SlotOrigin::Adopted), _) => {
+            match Survey::take(&sql, settings).await?.gap(settings) {
+                Some(gap) if settings.on_gap == OnGap::Stop => return Err(gap),
+                Some(_) => {
+                    recover::recover_on(&mut sql, settings, existing.unwrap_or(Existing::Send), None, notes).await?
+                }
+                None => {}
+            }
+            update_tables(&mut sql, settings, existing, notes).await?;
+        }
+    }
+    sql.close().await;
+    Ok(())
+}
+
+async fn create(sql: &mut Sql, settings: &Settings, existing: Option<Existing>, notes: &mut Vec<String>) -> Result<()> {
+    let tables = tables::ensure(sql, settings, notes).await?;
+    let mut choices = Vec::new();
+    for table in &tables {
+        choices.push(tables::decide(sql, table, existing).await?);
+    }
+    let is_own = publication::is_own(sql, &settings.publication).await?;
+    let coverage = tables::publish(sql, settings, &tables, is_own, notes).await?;
+
+    // Recorded first, so that a slot left by a crash is not taken for another program's. While the tables have no
+    // horizon, no other relay's retention deletes their rows.
+    let mut state = State::new(sql, settings, SlotOrigin::Making);
+    state.tables =
+        tables.iter().zip(&coverage).map(|(table, coverage)| fresh_state(settings, table, coverage)).collect();
+    state.publication_oid = coverage.first().and_then(|coverage| coverage.publication_oid);
+    state.save(sql, &settings.slot).await?;
+    if slot::wait_until_free(sql, &settings.slot, Duration::from_secs(10)).await?.is_some() {
+        slot::remove(sql, &settings.slot).await?;
+    }
+    let (ended_before_slot, _) = state::transaction_ids(sql).await?;
+    state.position = Some(slot::create(sql, &settings.slot).await?);
+    for ((table, recorded), choice) in tables.iter().zip(&mut state.tables).zip(choices) {
+        let has_rows = choice == Existing::Send && rows::any(sql, table, &Filter::undelivered(table, None)).await?;
+        settle_existing(sql, recorded, has_rows, ended_before_slot, notes).await?;
+    }
+    state.origin = SlotOrigin::Own;
+    state.save(sql, &settings.slot).await?;
+    notes.push(format!("created slot {}", settings.slot));
+    Ok(())
+}
+
+/// Either owes the table's rows, or counts those from before `horizon` as delivered.
+async fn settle_existing(
+    sql: &Sql,
+    table: &mut TableState,
+    is_owed: bool,
+    horizon: i64,
+    notes: &mut Vec<String>,
+) -> Result<()> {
+    if is_owed {
+        table.resend_after = Some(state::transaction_ids(sql).await?.1);
+        notes.push(format!("the next run starts with the existing rows of {}", table.name));
+    } else {
+        table.horizon = Some(horizon);
+    }
+    Ok(())
+}
+
+/// Takes on another program's slot and publication, and changes neither: that program may still be running.
+async fn adopt(sql: &mut Sql, settings: &Settings, existing: Option<Existing>, notes: &mut Vec<String>) -> Result<()> {
+    let tables = tables::usable(sql, settings).await?;
+    let coverage = publication::coverage(sql, &settings.publication, &tables).await?;
+    let mut state = State::new(sql, settings, SlotOrigin::Adopted);
+    state.publication_oid = coverage.first().and_then(|coverage| coverage.publication_oid);
+    if state.publication_oid.is_none() {
+        let (slot, publication) = (&settings.slot, quote(&settings.publication));
+        let problem = format!(
+            "slot {slot} exists but publication {publication} does not, and a slot cannot use a publication younger than itself"
+        );
+        return Err(Error::new(ErrorKind::Gap, problem).with_hint(
+            "Set postgres.publication to the one that the slot is used with. If nothing uses the slot, run `outbox-relay recover`.",
+        ));
+    }
+    for (table, coverage) in tables.iter().zip(&coverage) {
+        coverage.check_publication(&settings.publication, table)?;
+        let mut recorded = fresh_state(settings, table, coverage);
+        if existing == Some(Existing::Send) {
+            settle_existing(sql, &mut recorded, true, 0, notes).await?;
+        }
+        state.tables.push(recorded);
+    }
+    state.save(sql, &settings.slot).await?;
+    notes.push(format!("adopted slot {} and publication {}, unchanged", settings.slot, settings.publication));
+    Ok(())
+}
+
+/// Follows a change to `outbox.tables`.
+async fn update_tables(
+    sql: &mut Sql,
+    settings: &Settings,
+    existing: Option<Existing>,
+    notes: &mut Vec<String>,
+) -> Result<()> {
+    let tables = tables::ensure(sql, settings, notes).await?;
+    let recorded = Survey::take(sql, settings).await?.state.tables;
+    let is_listed = |state: &&TableState| tables.iter().any(|table| table.key() == state.name);
+    let gone: Vec<String> = recorded.iter().filter(|state| !is_listed(state)).map(|state| state.name.clone()).collect();
+    let new: Vec<Table> =
+        tables.iter().filter(|table| recorded.iter().all(|state| state.name != table.key())).cloned().collect();
+    let mut choices = Vec::new();
+    for table in &new {
+        choices.push(tables::decide(sql, table, existing).await?);
+    }
+    let is_own = publication::is_own(sql, &settings.publication).await?;
+    let (ended_before, _) = state::transaction_ids(sql).await?;
+    let coverage = tables::publish(sql, settings, &new, is_own, notes).await?;
+    let mut added = Vec::new();
+    for ((table, coverage), choice) in new.iter().zip(&coverage).zip(choices) {
+        // A resend is owed even under `skip`: a relay still running with the old settings passes over the new rows.
+        let horizon = (choice == Existing::Skip).then_some(ended_before);
+        let resend_after = Some(state::transaction_ids(sql).await?.1);
+        added.push(TableState { horizon, resend_after, ..fresh_state(settings, table, coverage) });
+    }
+    state::replace_tables(sql, &settings.slot, &gone, &added).await?;
+    notes.extend(added.iter().map(|table| format!("added table {}; restart the relay to relay it", table.name)));
+    notes.extend(gone.iter().map(|name| format!("table {name} is no longer relayed")));
+    if is_own && !state::others_use_publication(sql, &settings.slot, &settings.publication).await? {
+        for name in gone.iter().filter_map(|name| TableName::parse(name)) {
+            // It may be gone already, and one that stays costs only some decoding.
+            drop(
+                sql.batch_execute(&format!(
+                    "alter publication {} drop table {}",
+                    quote(&settings.publication),
+                    name.to_sql()
+                ))
+                .await,
+            );
+        }
+    }
+    Ok(())
+}
+
+/// All of `init` but the slot, which cannot be made in a transaction that has written.
+pub(crate) fn setup_sql(settings: &Settings) -> String {
+    let mut parts = vec![
+        "-- The set-up for outbox-relay. It may run in one transaction, and more than once.\n\
+         -- Afterwards run `outbox-relay init`, which then only creates the replication slot.\n"
+            .to_owned(),
+    ];
+    parts.extend(migrations::MIGRATIONS.map(str::to_owned));
+    parts.extend(settings.tables.iter().filter(|name| name.name == DEFAULT_TABLE).map(migrations::default_table));
+    let body = format!(
+        "\nbegin\n    if not exists (select from pg_catalog.pg_publication where pubname = {}) then\n        {}\n    end if;\nend\n",
+        escape_literal(&settings.publication),
+        publication::create_sql(&settings.publication, settings.tables.iter())
+            .replace(";\ncomment", ";\n        comment"),
+    );
+    let mut tags = (0..).map(|number| format!("$setup{}$", "_".repeat(number)));
+    let tag = tags.find(|tag| !body.contains(tag.trim_end_matches('$'))).unwrap_or_default();
+    parts.push(format!("do {tag}{body}{tag};\n"));
+    parts.join("\n")
+}

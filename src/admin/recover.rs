@@ -1,0 +1,158 @@
+//! `recover`: closes a gap.
+//!
+//! It makes the publication and the slot sound from now on, and records a resend of whatever lies beyond the horizon.
+//! The state is saved last, so a recovery that is interrupted still shows as a gap.
+
+use std::time::Duration;
+
+use super::Existing;
+use super::tables::{self, fresh_state};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::postgres::catalog::Table;
+use crate::postgres::publication::{self, Coverage};
+use crate::postgres::rows::{self, Filter};
+use crate::postgres::slot::{self, Slot};
+use crate::postgres::state::{self, SlotOrigin, State, TableState};
+use crate::postgres::{Sql, Survey, migrations};
+use crate::relay::{self, Context};
+
+/// A running relay finds the gap and leaves within seconds; a frozen one loses the slot after 20.
+const HOLDER_PATIENCE: Duration = Duration::from_secs(25);
+const NO_GAP: &str = "there is no gap, so there is nothing to recover";
+const BEYOND_RECOVERY: &str =
+    "events of the gap that are not in the table cannot be recovered: rows that were deleted, and logical messages";
+
+/// The survey and the cause of its gap, if it has one. A slot that `init` would not adopt counts as having one.
+async fn diagnose(sql: &Sql, settings: &Settings) -> Result<(Survey, Option<String>)> {
+    migrations::require(sql).await?;
+    let slot = Slot::read(sql, &settings.slot).await?;
+    slot.iter().try_for_each(|slot| slot.check_fit(&settings.slot))?;
+    let survey = match State::read(sql, &settings.slot).await? {
+        None if slot.is_some() => {
+            let gap = Some(format!(
+                "slot {} was made by another program, and nothing is known of what it delivered",
+                settings.slot
+            ));
+            Survey::against(sql, settings, slot, State { gap, ..State::new(sql, settings, SlotOrigin::Adopted) })
+                .await?
+        }
+        _ => Survey::take(sql, settings).await?,
+    };
+    let cause = survey.slot_gap(&settings.slot).or_else(|| survey.publication_gap(settings));
+    Ok((survey, cause))
+}
+
+fn usable_position(survey: &Survey) -> Option<pgwire_replication::Lsn> {
+    survey.slot.as_ref().filter(|slot| slot.invalidation.is_none())?.confirmed
+}
+
+/// Before Postgres 18, a slot that reaches a change from a time without its publication fails there for ever.
+fn may_be_stuck(sql: &Sql, survey: &Survey, coverage: &[Coverage]) -> bool {
+    let is_same_publication = coverage.iter().all(|coverage| coverage.publication_oid == survey.state.publication_oid);
+    sql.server.major_version < 18 && (survey.state.gap.is_some() || !is_same_publication)
+}
+
+async fn describe_resend(sql: &Sql, survey: &Survey, table: &Table) -> Result<String> {
+    let rows = rows::count(sql, table, &Filter::undelivered(table, survey.horizon(table))).await?;
+    Ok(format!("{rows} rows of {} that may have been missed", table.name))
+}
+
+/// What [`recover`] would do.
+pub(crate) async fn plan_recovery(settings: &Settings, existing: Existing, notes: &mut Vec<String>) -> Result<()> {
+    let sql = Sql::connect(settings.target()?).await?;
+    let (survey, Some(cause)) = diagnose(&sql, settings).await? else { return Ok(notes.push(NO_GAP.to_owned())) };
+    notes.push(format!("the gap: {cause}"));
+    if survey.coverage.iter().any(|coverage| coverage.publication_oid.is_none()) {
+        notes.push(format!("would create publication {}", settings.publication));
+    } else {
+        let repairs = publication::repairs(&sql, &settings.publication, &survey.tables, &survey.coverage).await?;
+        notes.extend(repairs.iter().map(|statement| format!("would run: {statement}")));
+    }
+    notes.push(match usable_position(&survey) {
+        None => format!("would make slot {} anew", settings.slot),
+        Some(_) if may_be_stuck(&sql, &survey, &survey.coverage) => {
+            "would send what the slot can still give, and replace it if it fails".to_owned()
+        }
+        Some(_) => "would keep the slot".to_owned(),
+    });
+    for table in &survey.tables {
+        let verb = if existing == Existing::Send { "would have the next run resend" } else { "would skip" };
+        notes.push(format!("{verb} {}", describe_resend(&sql, &survey, table).await?));
+    }
+    notes.push(BEYOND_RECOVERY.to_owned());
+    sql.close().await;
+    Ok(())
+}
+
+/// `context` is that of a running relay. Without one, Kafka is contacted only if an old slot has to be emptied.
+pub(crate) async fn recover(
+    settings: &Settings,
+    existing: Existing,
+    context: Option<&Context>,
+    notes: &mut Vec<String>,
+) -> Result<()> {
+    let mut sql = Sql::connect(settings.target()?).await?;
+    slot::check_wal_level(&sql).await?;
+    state::lock(&sql, &settings.slot).await?;
+    recover_on(&mut sql, settings, existing, context, notes).await?;
+    sql.close().await;
+    Ok(())
+}
+
+/// The caller holds the slot's lock.
+pub(super) async fn recover_on(
+    sql: &mut Sql,
+    settings: &Settings,
+    existing: Existing,
+    context: Option<&Context>,
+    notes: &mut Vec<String>,
+) -> Result<()> {
+    if diagnose(sql, settings).await?.1.is_some() {
+        slot::wait_until_free(sql, &settings.slot, HOLDER_PATIENCE).await?;
+    }
+    let (survey, Some(cause)) = diagnose(sql, settings).await? else { return Ok(notes.push(NO_GAP.to_owned())) };
+    notes.push(format!("the gap: {cause}"));
+    // From here on the repairs could hide the gap, as a new slot hides that the old one was gone.
+    if survey.state.position.is_none() && survey.state.gap.is_none() {
+        state::record_gap(sql, &settings.slot, &cause).await?;
+    }
+    let tables = tables::ensure(sql, settings, notes).await?;
+    let coverage = tables::publish(sql, settings, &tables, true, notes).await?;
+
+    let mut position = usable_position(&survey);
+    if let Some(from) = position.filter(|_| may_be_stuck(sql, &survey, &coverage)) {
+        let context = context.cloned().map_or_else(|| Context::for_kafka(settings).map(|(context, _)| context), Ok)?;
+        let is_sound = relay::salvage(&context, sql, &tables, &coverage, from).await;
+        let is_sound = is_sound.map_err(|error: Error| error.during("cannot send what the old slot still holds"))?;
+        notes.push("sent what the old slot could still give".to_owned());
+        slot::wait_until_free(sql, &settings.slot, HOLDER_PATIENCE).await?;
+        position = position.filter(|_| is_sound);
+    }
+    let mut ended_before_slot = None;
+    if position.is_none() {
+        if survey.slot.is_some() {
+            slot::remove(sql, &settings.slot).await?;
+        }
+        ended_before_slot = Some(state::transaction_ids(sql).await?.0);
+        position = Some(slot::create(sql, &settings.slot).await?);
+        notes.push(format!("made slot {} anew", settings.slot));
+    }
+
+    let resend_after = (existing == Existing::Send).then_some(state::transaction_ids(sql).await?.1);
+    let publication_oid = coverage.first().and_then(|coverage| coverage.publication_oid);
+    let mut state = State { position, publication_oid, ..State::new(sql, settings, SlotOrigin::Own) };
+    state.tables = survey.state.tables.iter().map(|table| TableState { resend_after, ..table.clone() }).collect();
+    // A table that the slot never had is left to `init`, which asks about its rows.
+    let is_relayed = |table: &Table| survey.state.tables.is_empty() || survey.state.table(&table.key()).is_some();
+    for (table, coverage) in tables.iter().zip(&coverage).filter(|(table, _)| is_relayed(table)) {
+        let verb = if existing == Existing::Send { "the next run first resends" } else { "skipped" };
+        notes.push(format!("{verb} {}", describe_resend(sql, &survey, table).await?));
+        let horizon = ended_before_slot.filter(|_| existing == Existing::Skip).or(survey.horizon(table));
+        state.tables.retain(|recorded| recorded.name != table.key());
+        state.tables.push(TableState { horizon, resend_after, ..fresh_state(settings, table, coverage) });
+    }
+    state.save(sql, &settings.slot).await?;
+    notes.push(BEYOND_RECOVERY.to_owned());
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum};
+
+use super::{check, dead_letters, drop, init, recover, replay, run, status};
+use crate::admin::Existing;
+
+const EXAMPLES: &str = "\
+Examples:
+  export DATABASE_URL=postgres://relay@db/shop KAFKA_BROKERS=kafka:9092
+  outbox-relay init                      set the database up, once
+  outbox-relay run                       relay until stopped
+  outbox-relay check                     find out what is wrong, and the fix
+  outbox-relay dead-letters retry --all  send parked events again
+
+Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 3 an operator must decide.";
+
+/// Relays a Postgres transactional outbox to Kafka.
+#[derive(Parser)]
+#[command(name = "outbox-relay", version, after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// The settings file [default: $OUTBOX_RELAY_CONFIG, or ./outbox-relay.toml if there is one]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub(super) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    #[command(flatten)]
+    Configured(Configured),
+    /// Print shell completions
+    #[command(after_help = "Example:\n  outbox-relay completions bash > /etc/bash_completion.d/outbox-relay")]
+    Completions { shell: clap_complete::Shell },
+}
+
+/// The commands that load the settings.
+#[derive(Subcommand)]
+pub(super) enum Configured {
+    /// Create the schema, the default table, the publication and the slot
+    Init(init::Args),
+    /// Relay events until stopped, or stand by if another process holds the slot
+    Run(run::Args),
+    /// Check the set-up, and give the fix for each failure
+    Check(check::Args),
+    /// Show how far the relay has come, from Postgres alone
+    Status(status::Args),
+    /// List, show, retry or discard parked events
+    #[command(subcommand)]
+    DeadLetters(dead_letters::Command),
+    /// Close a gap: repair the publication and the slot, and have the next run resend what was missed
+    Recover(recover::Args),
+    /// Retire a relay: remove its slot, its state and a publication that init made
+    Drop(drop::Args),
+    /// Publish retained rows again
+    Replay(replay::Args),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum ExistingRows {
+    Send,
+    Skip,
+}
+
+impl From<ExistingRows> for Existing {
+    fn from(choice: ExistingRows) -> Self {
+        match choice {
+            ExistingRows::Send => Self::Send,
+            ExistingRows::Skip => Self::Skip,
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Writing to stdout and stderr.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, fmt};
+
+use crate::config::ProcessSettings;
+use crate::error::{Error, Result};
+
+/// A log collector that expects JSON must get the last error as JSON too.
+static LOGS_ARE_JSON: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn start_logging(settings: &ProcessSettings) {
+    let layer = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let layer = match settings.json_logs {
+        true => layer.json().flatten_event(true).boxed(),
+        false => layer.with_ansi(has_colour(&io::stderr())).boxed(),
+    };
+    // Only our own lines: other crates log statements and their parameters.
+    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), settings.log_level);
+    drop(tracing_subscriber::registry().with(layer.with_filter(ours)).try_init());
+    LOGS_ARE_JSON.store(settings.json_logs, Ordering::Relaxed);
+}
+
+pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// A reader that has had enough, such as `head`, is no failure. A full disk is.
+pub(super) fn print(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::setup(format!("cannot write the result: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn print_json(value: &serde_json::Value) -> Result<()> {
+    print(format_args!("{value:#}"))
+}
+
+/// Prints what was done, even if what came next failed.
+pub(super) fn print_notes(notes: &[String], outcome: Result<()>) -> Result<()> {
+    let printed = notes.iter().try_for_each(|note| print(crate::error::printable(note)));
+    outcome.and(printed)
+}
+
+pub(super) fn print_error(error: &Error) {
+    match LOGS_ARE_JSON.load(Ordering::Relaxed) {
+        true => tracing::error!(hint = error.hint(), "{}", error.message()),
+        false => drop(writeln!(io::stderr(), "error: {error}")),
+    }
+}
+
+pub(super) fn size(bytes: i64) -> String {
+    bytesize::ByteSize(bytes.max(0).cast_unsigned()).to_string()
+}

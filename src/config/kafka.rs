@@ -1,0 +1,94 @@
+//! The `[kafka]` settings.
+
+use std::collections::BTreeMap;
+
+use super::source::{self, PROPERTIES, Source};
+use super::{Secret, SecretSource};
+use crate::error::{Error, Result};
+
+/// Properties that the promise rests on, each with the values that only repeat what the relay sets.
+const FIXED: [(&str, &[&str]); 9] = [
+    ("acks", &["all", "-1"]),
+    ("enable.idempotence", &["true"]),
+    ("enable.gapless.guarantee", &["true"]),
+    ("message.timeout.ms", &["0"]),
+    ("retries", &["2147483647"]),
+    ("partitioner", &["murmur2_random"]),
+    ("delivery.report.only.error", &["false"]),
+    ("queuing.strategy", &["fifo"]),
+    ("transactional.id", &[]),
+];
+
+/// librdkafka's second names for the properties that the relay sets.
+const ALIASES: [(&str, &str); 5] = [
+    ("request.required.acks", "acks"),
+    ("delivery.timeout.ms", "message.timeout.ms"),
+    ("message.send.max.retries", "retries"),
+    ("queue.buffering.max.ms", "linger.ms"),
+    ("metadata.broker.list", "bootstrap.servers"),
+];
+
+#[derive(Debug, Clone)]
+pub(crate) struct KafkaSettings {
+    pub(crate) brokers: Option<String>,
+    /// Any of them may be a password or a key.
+    pub(crate) properties: BTreeMap<String, Secret>,
+    pub(crate) oauth_token: Option<SecretSource>,
+    pub(crate) create_topics: bool,
+    pub(crate) topic_partitions: Option<u32>,
+    pub(crate) topic_replicas: Option<u32>,
+}
+
+impl KafkaSettings {
+    pub(super) fn read(source: &mut Source) -> Result<Self> {
+        let mut properties = BTreeMap::new();
+        for key in source.keys_under(PROPERTIES) {
+            let name = canonical(&key[PROPERTIES.len()..]);
+            let value = source.take(&key, |value| admit(name, source::scalar(value)?))?;
+            properties.extend(value.flatten().map(|value| (name.to_owned(), value)));
+        }
+        let settings = Self {
+            brokers: source.list("kafka.brokers", broker)?.map(|brokers| brokers.join(",")),
+            properties,
+            oauth_token: super::settings::secret_source(source, "kafka.oauth_token")?,
+            create_topics: source.flag("kafka.create_topics", false)?,
+            topic_partitions: source.number("kafka.topic_partitions", 100_000)?,
+            topic_replicas: source.number("kafka.topic_replicas", 100)?,
+        };
+        // rdkafka's admin client has no way to be given a token.
+        if settings.create_topics && settings.oauth_token.is_some() {
+            return Err(Error::settings("kafka.create_topics does not work with an OAuth token")
+                .with_hint("Create the topics beforehand, or let the brokers create them on first use."));
+        }
+        Ok(settings)
+    }
+}
+
+fn canonical(name: &str) -> &str {
+    // librdkafka also takes a topic-level property with this prefix.
+    let unprefixed = name.strip_prefix("topic.").map(unalias);
+    unprefixed.filter(|name| FIXED.iter().any(|(fixed, _)| fixed == name)).unwrap_or_else(|| unalias(name))
+}
+
+fn unalias(name: &str) -> &str {
+    ALIASES.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, canonical)| canonical)
+}
+
+fn admit(name: &str, value: String) -> Result<Option<Secret>, String> {
+    match FIXED.iter().find(|(fixed, _)| *fixed == name) {
+        Some((_, harmless)) if harmless.contains(&value.to_ascii_lowercase().as_str()) => Ok(None),
+        Some(_) => Err("the relay's promise of no loss and of order rests on this property; remove it".to_owned()),
+        None if name == "bootstrap.servers" => Err("set kafka.brokers instead".to_owned()),
+        None => Ok(Some(Secret::new(value))),
+    }
+}
+
+fn broker(text: &str) -> Result<String, String> {
+    let address = text.split_once("://").map_or(text, |(_protocol, address)| address);
+    let port = address.rsplit_once(':').filter(|_| !address.ends_with(']')).map(|(_, port)| port);
+    let is_plain = address.chars().all(|c| c.is_alphanumeric() || ".-_:[]%".contains(c));
+    match is_plain && !address.is_empty() && port.is_none_or(|port| port.parse::<u16>().is_ok()) {
+        true => Ok(text.to_owned()),
+        false => Err("expected brokers as host:port; credentials go under [kafka.properties]".to_owned()),
+    }
+}

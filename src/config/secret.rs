@@ -1,0 +1,70 @@
+//! Passwords and tokens: kept out of `Debug`, and fetched anew when they come from a file or a command.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::Duration;
+
+use tokio::io::AsyncReadExt;
+
+use super::text;
+
+const COMMAND_TIME: Duration = Duration::from_secs(20);
+const MAX_OUTPUT_BYTES: u64 = 64 * 1024;
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Secret(String);
+
+impl Secret {
+    pub(crate) fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<hidden>")
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum SecretSource {
+    File(PathBuf),
+    /// Run by `sh -c`. The line itself may hold a secret.
+    Command(Secret),
+}
+
+impl SecretSource {
+    pub(crate) async fn fetch(&self) -> Result<Secret, String> {
+        let text = match self {
+            Self::File(path) => text::read_file(path)?,
+            Self::Command(line) => tokio::time::timeout(COMMAND_TIME, run(line.expose()))
+                .await
+                .map_err(|_| format!("the command did not finish in {COMMAND_TIME:?}"))??,
+        };
+        Ok(Secret::new(text.trim_end_matches('\n')))
+    }
+}
+
+async fn run(line: &str) -> Result<String, String> {
+    let cannot_run = |error| format!("cannot run the command: {error}");
+    let mut command = tokio::process::Command::new("sh");
+    // What it writes to stderr might hold the secret, so it stays out of our log.
+    command.args(["-c", line]).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
+    let mut child = command.spawn().map_err(cannot_run)?;
+    let mut output = Vec::new();
+    if let Some(stdout) = child.stdout.take() {
+        stdout.take(MAX_OUTPUT_BYTES + 1).read_to_end(&mut output).await.map_err(cannot_run)?;
+    }
+    if output.len() as u64 > MAX_OUTPUT_BYTES {
+        return Err("the command printed more than the limit of 64 KiB".to_owned());
+    }
+    match child.wait().await.map_err(cannot_run)? {
+        status if status.success() => text::decode(&output),
+        status => Err(format!("the command failed ({status}); run it by hand to see why")),
+    }
+}

@@ -1,0 +1,153 @@
+//! Which LSN may be confirmed.
+//!
+//! Postgres forgets everything before the confirmed LSN, so confirming too much is the one way for a running relay to
+//! lose an event. These rules prevent it. Each names its test in `checkpoint/tests.rs`, and the simulation catches a
+//! break of any of them.
+//!
+//! 1. The confirmed LSN passes a transaction only when its events and all earlier ones are settled: acknowledged, or
+//!    durably parked. (`agrees_with_a_naive_model_over_every_order`)
+//! 2. Only an explicit success settles an event. One that failed, or was dropped or forgotten, blocks progress.
+//!    (`an_unsettled_event_blocks_everything_after_it`)
+//! 3. Positions are commit end LSNs, unchanged. Row LSNs run backwards between transactions and repeat under COPY.
+//!    (`an_open_transaction_gives_no_position`)
+//! 4. A keepalive's position joins the same queue, and only outside a transaction. This is what frees WAL while the
+//!    outbox is quiet. (`a_keepalive_waits_its_turn_and_is_ignored_inside_a_transaction`)
+//! 5. Work in flight is bounded in bytes, overhead included. A transaction or a single event may exceed the bound
+//!    without deadlock. (`the_bound_admits_one_oversized_event_and_frees_inside_a_transaction`)
+//! 6. The slot is the only resume point. A checkpoint lives as long as one replication connection, and starts from
+//!    what the slot says. (`it_starts_at_the_slot_and_never_goes_back`)
+
+use std::collections::VecDeque;
+
+use pgwire_replication::Lsn;
+
+#[cfg(test)]
+mod tests;
+
+/// What an event costs beyond its own bytes: our bookkeeping, and librdkafka's message and header structures.
+pub(super) const OVERHEAD_BYTES: usize = 640;
+
+/// Events are numbered in the order read, from zero.
+pub(crate) type Seq = u64;
+
+#[derive(Debug)]
+struct Held<T> {
+    item: T,
+    cost_bytes: usize,
+    is_settled: bool,
+}
+
+/// The events that were read and are not yet released, oldest first, with the positions that lie between them.
+#[derive(Debug)]
+pub(super) struct Checkpoint<T> {
+    held: VecDeque<Held<T>>,
+    first: Seq,
+    /// Each position is safe once every event before the number beside it is released.
+    positions: VecDeque<(Seq, Lsn)>,
+    safe: Lsn,
+    in_transaction: bool,
+    held_bytes: usize,
+    limit_bytes: usize,
+}
+
+impl<T> Checkpoint<T> {
+    pub(super) fn new(slot_position: Lsn, limit_bytes: usize) -> Self {
+        Self {
+            held: VecDeque::new(),
+            first: 0,
+            positions: VecDeque::new(),
+            safe: slot_position,
+            in_transaction: false,
+            held_bytes: 0,
+            limit_bytes,
+        }
+    }
+
+    pub(super) fn begin(&mut self) {
+        self.in_transaction = true;
+    }
+
+    pub(super) fn admit(&mut self, item: T, size_bytes: usize) {
+        let cost_bytes = size_bytes + OVERHEAD_BYTES;
+        self.held_bytes += cost_bytes;
+        self.held.push_back(Held { item, cost_bytes, is_settled: false });
+    }
+
+    pub(super) fn commit(&mut self, end_lsn: Lsn) {
+        self.in_transaction = false;
+        self.enqueue(end_lsn);
+    }
+
+    pub(super) fn keepalive(&mut self, wal_end: Lsn) {
+        if !self.in_transaction {
+            self.enqueue(wal_end);
+        }
+    }
+
+    fn enqueue(&mut self, position: Lsn) {
+        let end = self.end();
+        match self.positions.back_mut() {
+            // Positions with no event between them merge, so the queue is never longer than the events held.
+            Some((seq, last)) if *seq == end => *last = position.max(*last),
+            _ => self.positions.push_back((end, position)),
+        }
+        self.release();
+    }
+
+    pub(super) fn settle(&mut self, seq: Seq) {
+        if let Some(held) = self.index(seq).and_then(|index| self.held.get_mut(index)) {
+            held.is_settled = true;
+            self.release();
+        }
+    }
+
+    fn release(&mut self) {
+        while let Some(held) = self.held.pop_front_if(|held| held.is_settled) {
+            self.held_bytes -= held.cost_bytes;
+            self.first += 1;
+        }
+        while let Some((_, position)) = self.positions.pop_front_if(|(seq, _)| *seq <= self.first) {
+            self.safe = self.safe.max(position);
+        }
+    }
+
+    /// The furthest position that may be confirmed.
+    pub(super) fn safe(&self) -> Lsn {
+        self.safe
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.held_bytes < self.limit_bytes
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        self.in_transaction
+    }
+
+    /// The number of the oldest event held. Every earlier one is settled.
+    pub(super) fn first(&self) -> Seq {
+        self.first
+    }
+
+    /// The number that the next event will get.
+    pub(super) fn end(&self) -> Seq {
+        self.first + self.held.len() as Seq
+    }
+
+    fn index(&self, seq: Seq) -> Option<usize> {
+        usize::try_from(seq.checked_sub(self.first)?).ok()
+    }
+
+    pub(super) fn get(&self, seq: Seq) -> Option<&T> {
+        self.held.get(self.index(seq)?).map(|held| &held.item)
+    }
+
+    pub(super) fn get_mut(&mut self, seq: Seq) -> Option<&mut T> {
+        let index = self.index(seq)?;
+        self.held.get_mut(index).map(|held| &mut held.item)
+    }
+}

@@ -1,0 +1,15 @@
+//! Every decision about an event: send, hold, retry, park, confirm.
+//!
+//! Nothing here does I/O or reads a clock. Facts come in through methods, time comes in as an argument, and work
+//! goes out through `poll_*`, so that the simulation drives the very code that the relay runs.
+
+mod backoff;
+mod checkpoint;
+mod dispatcher;
+mod horizon;
+#[cfg(test)]
+mod simulation;
+
+pub(crate) use backoff::Backoff;
+pub(crate) use dispatcher::{Chore, Dispatcher, Limits, OnBadRecord, Outcome, Ticket};
+pub(crate) use horizon::{Ledger, Sample, StateWrite};

@@ -1,0 +1,69 @@
+//! A Kafka that keeps the one promise that the relay relies on: a producer writes to a partition in order, and writes
+//! nothing there after a failure. Everything else may go wrong.
+
+use std::collections::{HashSet, VecDeque};
+
+use fastrand::Rng;
+
+use super::database::{Nature, PARTITIONS, Row};
+use crate::delivery::{Outcome, Ticket};
+
+#[derive(Default)]
+struct Producer {
+    /// The connection to Postgres that it serves. Reports go to no other.
+    session: u64,
+    queues: [VecDeque<(Ticket, usize)>; PARTITIONS],
+    has_failed: [bool; PARTITIONS],
+}
+
+#[derive(Default)]
+pub(super) struct Broker {
+    /// The last is in use. The others were dropped, but what they had sent may still land.
+    producers: Vec<Producer>,
+    pub(super) written: HashSet<usize>,
+    newest_written: [Option<usize>; PARTITIONS],
+    pub(super) reports: Vec<(u64, Ticket, Outcome)>,
+}
+
+impl Broker {
+    pub(super) fn new_producer(&mut self, session: u64) {
+        self.producers.retain(|producer| producer.queues.iter().any(|queue| !queue.is_empty()));
+        self.producers.push(Producer { session, ..Producer::default() });
+    }
+
+    pub(super) fn accept(&mut self, ticket: Ticket, number: usize, row: &Row) {
+        self.producers.last_mut().unwrap().queues[row.partition].push_back((ticket, number));
+    }
+
+    /// Handles one batch.
+    pub(super) fn work(&mut self, rows: &[Row], random: &mut Rng, is_faulty: bool) -> Result<(), String> {
+        let (place, partition) = (random.usize(..self.producers.len()), random.usize(..PARTITIONS));
+        let producer = &mut self.producers[place];
+        let size = random.usize(1..5).min(producer.queues[partition].len());
+        let batch: Vec<(Ticket, usize)> = producer.queues[partition].drain(..size).collect();
+        let Some(&(first, _)) = batch.first() else { return Ok(()) };
+        let fault = if is_faulty { random.u8(..25) } else { u8::MAX };
+        let (is_written, outcome) = match fault {
+            _ if producer.has_failed[partition] => (false, Outcome::Postponed(None)),
+            _ if batch.iter().any(|&(_, number)| rows[number].nature == Nature::Bad) => {
+                (false, if size == 1 { Outcome::Refused("bad".to_owned()) } else { Outcome::Suspect })
+            }
+            0 => (false, Outcome::Postponed(Some("outage".to_owned()))),
+            1 => (true, Outcome::Postponed(Some("written, but reported as a failure".to_owned()))),
+            2 => (false, Outcome::Suspect),
+            _ => (true, Outcome::Acknowledged),
+        };
+        let survives = outcome == Outcome::Acknowledged || first.is_alone && matches!(outcome, Outcome::Refused(_));
+        producer.has_failed[partition] |= !survives;
+        for (ticket, number) in batch {
+            if is_written
+                && self.written.insert(number)
+                && self.newest_written[partition].replace(number) > Some(number)
+            {
+                return Err(format!("row {number} first appeared after a later one"));
+            }
+            self.reports.push((producer.session, ticket, outcome.clone()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! A Postgres that has only transactions, a WAL, one slot and the relay's tables.
+
+use std::collections::{HashSet, VecDeque};
+
+use fastrand::Rng;
+use pgwire_replication::Lsn;
+
+use crate::delivery::{Sample, StateWrite};
+
+pub(super) const PARTITIONS: usize = 3;
+pub(super) const LARGEST_EVENT_BYTES: usize = 3000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Nature {
+    Good,
+    /// The broker always refuses it.
+    Bad,
+    Unmappable,
+}
+
+/// Rows are numbered in commit order.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Row {
+    pub(super) xid: u64,
+    pub(super) end_lsn: Lsn,
+    pub(super) partition: usize,
+    pub(super) size_bytes: usize,
+    pub(super) nature: Nature,
+    pub(super) has_status: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Frame {
+    Begin,
+    Row(usize),
+    Commit(Lsn),
+    Keepalive(Lsn),
+}
+
+#[derive(Default)]
+pub(super) struct Database {
+    pub(super) rows: Vec<Row>,
+    open_xids: Vec<u64>,
+    next_xid: u64,
+    pub(super) wal_end: Lsn,
+    pub(super) confirmed: Lsn,
+    /// The slot is saved only now and then, so a crash takes it back to here.
+    pub(super) confirmed_on_disk: Lsn,
+    pub(super) stored_position: Lsn,
+    pub(super) horizon: u64,
+    pub(super) parked: HashSet<usize>,
+    pub(super) marked: HashSet<usize>,
+}
+
+impl Database {
+    pub(super) fn begin(&mut self) {
+        self.open_xids.push(self.next_xid);
+        self.next_xid += 1;
+    }
+
+    /// Commits any open transaction, so that ids and commits come in different orders. Returns false if there is none.
+    pub(super) fn commit_one(&mut self, random: &mut Rng, bad_in_100: u8) -> bool {
+        let Some(place) = random.choice(0..self.open_xids.len()) else { return false };
+        let xid = self.open_xids.swap_remove(place);
+        self.wal_end.0 += random.u64(1..500);
+        for _ in 0..[0, 1, 1, 1, 2, 3, 12][random.usize(..7)] {
+            let is_good = random.u8(..100) >= bad_in_100;
+            self.rows.push(Row {
+                xid,
+                end_lsn: self.wal_end,
+                partition: random.usize(..PARTITIONS),
+                size_bytes: if random.u8(..20) == 0 { LARGEST_EVENT_BYTES } else { 10 },
+                nature: if is_good { Nature::Good } else { [Nature::Bad, Nature::Unmappable][random.usize(..2)] },
+                has_status: random.u8(..4) == 0,
+            });
+        }
+        true
+    }
+
+    pub(super) fn write_state(&mut self, write: StateWrite) -> Sample {
+        self.stored_position = write.position;
+        self.horizon = self.horizon.max(write.horizon.unwrap_or(0));
+        let own_xid = self.next_xid;
+        self.next_xid += 1;
+        self.wal_end.0 += 200;
+        Sample { xmin: self.open_xids.iter().copied().min().unwrap_or(own_xid), own_xid, flushed: self.wal_end }
+    }
+}
+
+pub(super) struct Walsender {
+    pub(super) sent: Lsn,
+    transaction: VecDeque<Frame>,
+}
+
+impl Walsender {
+    pub(super) fn new(start: Lsn) -> Self {
+        Self { sent: start, transaction: VecDeque::new() }
+    }
+
+    pub(super) fn in_transaction(&self) -> bool {
+        !self.transaction.is_empty()
+    }
+
+    pub(super) fn next(&mut self, database: &Database, random: &mut Rng) -> Frame {
+        // The protocol does not promise that a keepalive inside a transaction lies before its commit.
+        if self.in_transaction() && random.u8(..10) == 0 {
+            return Frame::Keepalive(database.wal_end);
+        }
+        if let Some(frame) = self.transaction.pop_front() {
+            return frame;
+        }
+        let first = database.rows.partition_point(|row| row.end_lsn <= self.sent);
+        let Some(end_lsn) = database.rows.get(first).map(|row| row.end_lsn) else {
+            self.sent = database.wal_end;
+            return Frame::Keepalive(self.sent);
+        };
+        let rows = (first..database.rows.len()).take_while(|&row| database.rows[row].end_lsn == end_lsn);
+        self.transaction = rows.map(Frame::Row).chain([Frame::Commit(end_lsn)]).collect();
+        self.sent = end_lsn;
+        Frame::Begin
+    }
+}

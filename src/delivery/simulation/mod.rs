@@ -1,0 +1,38 @@
+//! Drives the real dispatcher and ledger against a fake Postgres and a fake broker, through every kind of fault.
+//!
+//! A run injects faults and checks safety after each step. Then the faults stop, and everything must arrive. A seed
+//! reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
+
+mod broker;
+mod database;
+mod world;
+
+use self::world::{Sabotage, World};
+use crate::seeded::number_from_env;
+
+#[test]
+fn nothing_is_lost_reordered_or_wedged() {
+    let (first, count) = (number_from_env("TEST_SEED", 1), number_from_env("TEST_SEEDS", 3000));
+    println!("TEST_SEED={first} TEST_SEEDS={count}");
+    for seed in first..first + count {
+        World::new(seed, None).run().unwrap_or_else(|violation| panic!("TEST_SEED={seed} TEST_SEEDS=1: {violation}"));
+    }
+}
+
+#[test]
+fn a_break_of_each_rule_is_caught() {
+    let expectations = [
+        (Sabotage::AcknowledgeEarlierRecordsToo, "confirmed but neither"),
+        (Sabotage::TakeFailureForSuccess, "confirmed but neither"),
+        (Sabotage::TakePositionFromFirstRow, "confirmed but neither"),
+        (Sabotage::TrustKeepaliveInsideTransaction, "confirmed but neither"),
+        (Sabotage::ReadPastTheBound, "in flight"),
+        (Sabotage::ResumeFromLastReceived, "confirmed but neither"),
+        (Sabotage::ConfirmBeforeStoring, "beyond the stored"),
+        (Sabotage::SampleWalBeforeSnapshot, "below the horizon"),
+    ];
+    for (sabotage, expected) in expectations {
+        let mut violations = (1..500).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());
+        assert!(violations.any(|violation| violation.contains(expected)), "{sabotage:?} went unnoticed");
+    }
+}

@@ -1,0 +1,277 @@
+//! Wires the real decision code to the fakes, as a session does, and checks what comes of it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use pgwire_replication::Lsn;
+
+use super::broker::Broker;
+use super::database::{Database, Frame, LARGEST_EVENT_BYTES, Nature, Row, Walsender};
+use crate::delivery::checkpoint::OVERHEAD_BYTES;
+use crate::delivery::{Chore, Dispatcher, Ledger, Limits, OnBadRecord, Outcome, StateWrite, Ticket};
+use crate::mapping::{Content, Event, Origin, Parts, RecordArena, SourceRow, Unmappable};
+
+const FAULTY_STEPS: usize = 600;
+const MOST_CALM_STEPS: usize = 200_000;
+
+/// A deliberate break. The first six are the checkpoint's rules, in order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sabotage {
+    AcknowledgeEarlierRecordsToo,
+    TakeFailureForSuccess,
+    TakePositionFromFirstRow,
+    TrustKeepaliveInsideTransaction,
+    ReadPastTheBound,
+    ResumeFromLastReceived,
+    ConfirmBeforeStoring,
+    SampleWalBeforeSnapshot,
+}
+
+/// What a crash or a disconnection throws away.
+struct Session {
+    number: u64,
+    walsender: Walsender,
+    dispatcher: Dispatcher,
+    ledger: Ledger,
+    chores: Option<Vec<Chore>>,
+    write: Option<StateWrite>,
+}
+
+pub(super) struct World {
+    random: Rng,
+    sabotage: Option<Sabotage>,
+    limits: Limits,
+    bad_in_100: u8,
+    now: Instant,
+    database: Database,
+    broker: Broker,
+    session: Session,
+    arena: RecordArena,
+    has_lost_a_report: bool,
+}
+
+impl Session {
+    fn start(number: u64, position: Lsn, database: &mut Database, limits: Limits, now: Instant) -> Self {
+        let sample = database.write_state(StateWrite { position, horizon: None, settled: 0 });
+        let (dispatcher, ledger) = (Dispatcher::new(position, limits, number), Ledger::new(position, sample, now));
+        Self { number, walsender: Walsender::new(position), dispatcher, ledger, chores: None, write: None }
+    }
+}
+
+impl World {
+    pub(super) fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+        let (mut random, now) = (Rng::with_seed(seed), Instant::now());
+        let buffer_bytes = [1, 2000, 8000, 1 << 20][random.usize(..4)];
+        let limits = Limits { buffer_bytes, max_attempts: random.u32(1..4), on_bad_record: OnBadRecord::Park };
+        let (mut database, mut broker) = (Database::default(), Broker::default());
+        broker.new_producer(0);
+        let session = Session::start(0, Lsn::ZERO, &mut database, limits, now);
+        let bad_in_100 = [0, 3, 30][random.usize(..3)];
+        Self {
+            random,
+            sabotage,
+            limits,
+            bad_in_100,
+            now,
+            database,
+            broker,
+            session,
+            arena: RecordArena::default(),
+            has_lost_a_report: false,
+        }
+    }
+
+    pub(super) fn run(mut self) -> Result<(), String> {
+        for _ in 0..FAULTY_STEPS {
+            self.disturb();
+            self.step(true)?;
+        }
+        while self.database.commit_one(&mut self.random, self.bad_in_100) {}
+        // A forgotten record must block progress for as long as its connection lasts.
+        if self.has_lost_a_report {
+            self.restart();
+        }
+        for _ in 0..MOST_CALM_STEPS {
+            self.step(false)?;
+            let database = &self.database;
+            if database.rows.iter().rev().all(|row| row.end_lsn <= database.confirmed && row.xid < database.horizon) {
+                return Ok(());
+            }
+        }
+        Err("it did not catch up after the faults had stopped".to_owned())
+    }
+
+    fn is(&self, sabotage: Sabotage) -> bool {
+        self.sabotage == Some(sabotage)
+    }
+
+    fn disturb(&mut self) {
+        match self.random.u16(..400) {
+            0..20 => self.database.begin(),
+            20..40 => drop(self.database.commit_one(&mut self.random, self.bad_in_100)),
+            40..43 => self.database.wal_end.0 += self.random.u64(..400_000),
+            43..46 => self.database.confirmed_on_disk = self.database.confirmed,
+            46..48 => self.restart(),
+            48 => {
+                self.database.confirmed = self.database.confirmed_on_disk;
+                self.restart();
+            }
+            49 => self.has_lost_a_report |= self.broker.reports.pop().is_some(),
+            _ => {}
+        }
+    }
+
+    fn restart(&mut self) {
+        let position = if self.is(Sabotage::ResumeFromLastReceived) {
+            self.session.walsender.sent
+        } else {
+            self.database.confirmed
+        };
+        self.session = Session::start(self.session.number + 1, position, &mut self.database, self.limits, self.now);
+        self.broker.new_producer(self.session.number);
+        self.has_lost_a_report = false;
+    }
+
+    fn step(&mut self, is_faulty: bool) -> Result<(), String> {
+        match self.random.u8(..20) {
+            0..5 => self.read(),
+            5..11 => self.broker.work(&self.database.rows, &mut self.random, is_faulty)?,
+            11..16 => self.report(),
+            16 => self.do_chores()?,
+            17 => self.write_state()?,
+            18 => self.confirm()?,
+            _ => self.now += Duration::from_millis(self.random.u64(..1000)),
+        }
+        let dispatcher = &mut self.session.dispatcher;
+        if dispatcher.poll_reset(self.now) {
+            self.broker.new_producer(self.session.number);
+        }
+        while let Some((ticket, record)) = dispatcher.poll_send() {
+            let number = record.timestamp_ms() as usize;
+            self.broker.accept(ticket, number, &self.database.rows[number]);
+        }
+        match dispatcher.held_bytes() {
+            bytes if bytes > self.limits.buffer_bytes + LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES => {
+                Err(format!("{bytes} bytes are in flight"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn read(&mut self) {
+        if !self.session.dispatcher.has_room() && !self.is(Sabotage::ReadPastTheBound) {
+            return;
+        }
+        match self.session.walsender.next(&self.database, &mut self.random) {
+            Frame::Begin => self.session.dispatcher.begin(),
+            Frame::Commit(end_lsn) => self.session.dispatcher.commit(end_lsn),
+            Frame::Keepalive(wal_end) if self.is(Sabotage::TrustKeepaliveInsideTransaction) => {
+                self.session.dispatcher.commit(wal_end)
+            }
+            Frame::Keepalive(wal_end) => self.session.dispatcher.keepalive(wal_end),
+            Frame::Row(number) => {
+                let row = self.database.rows[number];
+                self.session.dispatcher.admit(event(&mut self.arena, number, &row), self.now);
+                if self.is(Sabotage::TakePositionFromFirstRow) {
+                    self.session.dispatcher.commit(row.end_lsn);
+                }
+            }
+        }
+    }
+
+    /// Reports come in any order, and however late.
+    fn report(&mut self) {
+        let Some(place) = self.random.choice(0..self.broker.reports.len()) else { return };
+        let (session, ticket, outcome) = self.broker.reports.swap_remove(place);
+        if session != self.session.number {
+            return;
+        }
+        if self.is(Sabotage::AcknowledgeEarlierRecordsToo) && outcome == Outcome::Acknowledged {
+            (0..ticket.seq).for_each(|seq| {
+                self.session.dispatcher.report(Ticket { seq, ..ticket }, Outcome::Acknowledged, self.now)
+            });
+        }
+        let outcome = if self.is(Sabotage::TakeFailureForSuccess) { Outcome::Acknowledged } else { outcome };
+        self.session.dispatcher.report(ticket, outcome, self.now);
+    }
+
+    fn do_chores(&mut self) -> Result<(), String> {
+        let Some(chores) = self.session.chores.take() else {
+            self.session.chores = self.session.dispatcher.poll_chores();
+            return Ok(());
+        };
+        for chore in chores {
+            let number = chore.event().origin.ordinal as usize;
+            match (chore, self.database.rows[number].nature) {
+                (Chore::MarkSent(_), _) if !self.broker.written.contains(&number) => {
+                    return Err(format!("row {number} was marked unsent"));
+                }
+                (Chore::MarkSent(_), _) => drop(self.database.marked.insert(number)),
+                (_, Nature::Good) => return Err(format!("good row {number} was blamed")),
+                (Chore::Park { attempts, .. }, Nature::Bad) if attempts != self.limits.max_attempts => {
+                    return Err(format!("row {number} was parked after {attempts} attempts"));
+                }
+                (Chore::Park { .. }, _) => drop(self.database.parked.insert(number)),
+                (Chore::CountAttempt { .. }, _) => {}
+            }
+        }
+        self.session.dispatcher.chores_done();
+        Ok(())
+    }
+
+    /// A write is planned in one step and lands in a later one.
+    fn write_state(&mut self) -> Result<(), String> {
+        let Session { write, ledger, dispatcher, .. } = &mut self.session;
+        let Some(write) = write.take() else {
+            *write = ledger.poll_write(dispatcher.safe_position(), dispatcher.settled(), false, self.now);
+            return Ok(());
+        };
+        let mut sample = self.database.write_state(write);
+        if self.sabotage == Some(Sabotage::SampleWalBeforeSnapshot) {
+            sample.flushed = write.position;
+        }
+        ledger.written(write, sample, self.now);
+        self.check_delivered(|row| row.xid < self.database.horizon, "below the horizon")
+    }
+
+    fn confirm(&mut self) -> Result<(), String> {
+        let Session { ledger, dispatcher, .. } = &self.session;
+        let position =
+            if self.is(Sabotage::ConfirmBeforeStoring) { dispatcher.safe_position() } else { ledger.stored_position() };
+        self.database.confirmed = self.database.confirmed.max(position);
+        if self.database.confirmed > self.database.stored_position {
+            return Err("the slot is beyond the stored position, which would look like a gap".to_owned());
+        }
+        self.check_delivered(|row| row.end_lsn <= self.database.confirmed, "confirmed")
+    }
+
+    /// Delivery is never undone, so it is enough to check at the steps that claim more of it.
+    fn check_delivered(&self, is_claimed: impl Fn(&Row) -> bool, claim: &str) -> Result<(), String> {
+        for (number, row) in self.database.rows.iter().enumerate().filter(|(_, row)| is_claimed(row)) {
+            let is_sent =
+                self.broker.written.contains(&number) && (!row.has_status || self.database.marked.contains(&number));
+            if !is_sent && !self.database.parked.contains(&number) {
+                return Err(format!("row {number} is {claim} but neither delivered nor parked"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The row's number travels as the event's ordinal and as the record's timestamp.
+fn event(arena: &mut RecordArena, number: usize, row: &Row) -> Event {
+    let parts = Parts {
+        value: Some(&[0; LARGEST_EVENT_BYTES][..row.size_bytes]),
+        timestamp_ms: number as i64,
+        ..Parts::default()
+    };
+    let content = match row.nature {
+        Nature::Good | Nature::Bad => Content::Record(arena.build(&parts, std::iter::empty())),
+        Nature::Unmappable => {
+            let row = SourceRow { columns: Arc::new([]), values: Vec::new() };
+            Content::Unmappable(Arc::new(Unmappable { reason: String::new(), id: None, topic: None, key: None, row }))
+        }
+    };
+    Event { origin: Origin { has_status: row.has_status, ordinal: number as u64, ..Origin::default() }, content }
+}

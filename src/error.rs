@@ -1,0 +1,157 @@
+//! The relay's error, and the one place that decides what an error leads to.
+
+use std::fmt;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why the relay, or one of its commands, could not go on. It displays as the cause and, where one is known, the fix.
+#[derive(Debug, Clone, thiserror::Error)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    hint: Option<String>,
+    sqlstate: Option<String>,
+}
+
+/// The class of an [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A setting is wrong, or does not fit the outbox table.
+    Settings,
+    /// `init` has not been run for these settings.
+    NotInitialized,
+    /// A server is down, unreachable or failing. It may come back by itself.
+    Unavailable,
+    /// Postgres turned down the password or certificate, or the relay turned down the server's.
+    Credentials,
+    /// A server is set up in a way that the relay cannot work with.
+    Setup,
+    /// Events may have been missed. `recover` closes the gap.
+    Gap,
+    /// An event cannot be sent, and `on_bad_record` is `"halt"`.
+    BadRecord,
+}
+
+/// What a running relay does about an error.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Response {
+    Retry,
+    Stop,
+    AskOperator,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), hint: None, sqlstate: None }
+    }
+
+    pub(crate) fn settings(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Settings, message)
+    }
+
+    pub(crate) fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Unavailable, message)
+    }
+
+    pub(crate) fn setup(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Setup, message)
+    }
+
+    pub(crate) fn with_hint(mut self, hint: impl Into<String>) -> Self {
+        self.hint = Some(hint.into());
+        self
+    }
+
+    pub(crate) fn with_sqlstate(mut self, sqlstate: &str) -> Self {
+        self.sqlstate = Some(sqlstate.to_owned());
+        self
+    }
+
+    /// Puts what was being done in front of the cause.
+    pub(crate) fn during(mut self, activity: impl fmt::Display) -> Self {
+        self.message = format!("{activity}: {}", self.message);
+        self
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// What the operator can do about it, if that is known.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint.as_deref()
+    }
+
+    pub(crate) fn message(&self) -> &str {
+        &self.message
+    }
+
+    pub(crate) fn has_sqlstate(&self, sqlstate: &tokio_postgres::error::SqlState) -> bool {
+        self.sqlstate.as_deref() == Some(sqlstate.code())
+    }
+
+    /// Whether the server went away or sent the relay away, as opposed to failing at its work.
+    pub(crate) fn is_disconnection(&self) -> bool {
+        self.sqlstate.as_deref().is_some_and(|code| code.starts_with("57") || code.starts_with("08"))
+    }
+
+    /// The cause and the fix on one line, for logs and probes.
+    pub(crate) fn one_line(&self) -> String {
+        match &self.hint {
+            Some(hint) => format!("{}. {hint}", self.message.trim_end_matches('.')),
+            None => self.message.clone(),
+        }
+    }
+
+    /// Decides for every error. Credentials that have worked once are retried: they may be in mid-rotation.
+    pub(crate) fn response(&self, has_connected: bool) -> Response {
+        match self.kind {
+            ErrorKind::Unavailable => Response::Retry,
+            ErrorKind::Credentials if has_connected => Response::Retry,
+            ErrorKind::Credentials | ErrorKind::Settings | ErrorKind::NotInitialized | ErrorKind::Setup => {
+                Response::Stop
+            }
+            ErrorKind::Gap | ErrorKind::BadRecord => Response::AskOperator,
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.hint.iter().try_for_each(|hint| write!(f, "\nhint: {hint}"))
+    }
+}
+
+/// Escapes control characters, so that text from outside can neither forge a log line nor steer a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    let mut result = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character.is_control() {
+            true => result.extend(character.escape_default()),
+            false => result.push(character),
+        }
+    }
+    result
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_password_stops_only_the_first_connection() {
+        let refused = Error::new(ErrorKind::Credentials, "no");
+        assert_eq!(refused.response(false), Response::Stop);
+        assert_eq!(refused.response(true), Response::Retry);
+        assert_eq!(Error::unavailable("down").response(false), Response::Retry);
+        assert_eq!(Error::new(ErrorKind::Gap, "gap").response(true), Response::AskOperator);
+    }
+
+    #[test]
+    fn control_characters_are_escaped() {
+        assert_eq!(printable("a\nb\u{1b}[31mé"), "a\\nb\\u{1b}[31mé");
+    }
+}

@@ -1,0 +1,51 @@
+//! Relays a Postgres transactional outbox to Kafka, and never loses an event.
+//!
+//! | Feature | Gives | Compiles C |
+//! |---|---|---|
+//! | none | [`client`]: enqueue events, and consume each once | no |
+//! | `sqlx` | the same for sqlx's transactions | no |
+//! | `relay` | `Relay`, to run the relay inside an application, and `Sink` | librdkafka |
+//! | `cli` (default) | the `outbox-relay` binary | librdkafka |
+
+#![cfg_attr(
+    all(feature = "relay", not(feature = "cli")),
+    expect(dead_code, unused_imports, reason = "some queries and settings serve only the binary's commands")
+)]
+
+pub mod client;
+
+#[cfg(feature = "relay")]
+mod admin;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "relay")]
+mod config;
+#[cfg(feature = "relay")]
+mod delivery;
+#[cfg(feature = "relay")]
+mod error;
+#[cfg(feature = "relay")]
+mod mapping;
+#[cfg(feature = "relay")]
+mod pgoutput;
+#[cfg(feature = "relay")]
+mod postgres;
+#[cfg(feature = "relay")]
+mod relay;
+#[cfg(all(test, feature = "relay"))]
+mod seeded;
+#[cfg(feature = "relay")]
+mod sink;
+#[cfg(feature = "relay")]
+mod telemetry;
+
+#[cfg(feature = "relay")]
+pub use {
+    admin::{Existing, init},
+    config::Settings,
+    error::{Error, ErrorKind},
+    mapping::Record,
+    relay::Relay,
+    sink::{Receipt, Sink},
+};

@@ -1,0 +1,89 @@
+//! An event on its way through the relay: where it came from, and what the mapping made of it.
+
+use std::sync::Arc;
+
+use super::Record;
+use crate::pgoutput::Column;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Event {
+    pub(crate) origin: Origin,
+    pub(crate) content: Content,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Origin {
+    /// The table's place in `outbox.tables`. A logical message has none.
+    pub(crate) table: Option<u16>,
+    /// Whether the table has status columns to keep true.
+    pub(crate) has_status: bool,
+    /// The transaction that wrote the event. A row that was read from the table has none.
+    pub(crate) xid: Option<u32>,
+    /// A replica that has replayed up to here shows the event's transaction.
+    pub(crate) lsn: u64,
+    /// The event's place in its transaction, or among the rows read from the table.
+    pub(crate) ordinal: u64,
+    pub(crate) commit_time_us: i64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Content {
+    Record(Record),
+    Unmappable(Arc<Unmappable>),
+}
+
+/// An event that gives no record. It is kept whole, so that it can be mapped again under other settings.
+#[derive(Debug)]
+pub(crate) struct Unmappable {
+    pub(crate) reason: String,
+    pub(crate) id: Option<String>,
+    pub(crate) topic: Option<String>,
+    pub(crate) key: Option<Vec<u8>>,
+    pub(crate) row: SourceRow,
+}
+
+/// A row as Postgres sent it. A logical message is a row with one column, its content.
+#[derive(Debug)]
+pub(crate) struct SourceRow {
+    pub(crate) columns: Arc<[Column]>,
+    pub(crate) values: Vec<Option<Vec<u8>>>,
+}
+
+impl Event {
+    pub(crate) fn id(&self) -> Option<&str> {
+        match &self.content {
+            Content::Record(record) => record.id(),
+            Content::Unmappable(bad) => bad.id.as_deref(),
+        }
+    }
+
+    pub(crate) fn topic(&self) -> Option<&str> {
+        match &self.content {
+            Content::Record(record) => Some(record.topic()),
+            Content::Unmappable(bad) => bad.topic.as_deref(),
+        }
+    }
+
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        match &self.content {
+            Content::Record(record) => record.key(),
+            Content::Unmappable(bad) => bad.key.as_deref(),
+        }
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        match &self.content {
+            Content::Record(record) => record.size(),
+            Content::Unmappable(bad) => {
+                bad.row.values.iter().map(|value| size_of_val(value) + value.as_ref().map_or(0, Vec::len)).sum()
+            }
+        }
+    }
+
+    /// Names the event for a person, without its key or payload.
+    pub(crate) fn describe(&self) -> String {
+        let shorten = |text: &str| text.chars().take(250).collect::<String>();
+        let id = self.id().map_or_else(|| "an event".to_owned(), |id| format!("event {:?}", shorten(id)));
+        self.topic().map_or(id.clone(), |topic| format!("{id} for topic {:?}", shorten(topic)))
+    }
+}

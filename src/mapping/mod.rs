@@ -1,0 +1,18 @@
+//! From an event, which is a row or a logical message, to a record. No I/O.
+
+mod event;
+mod headers;
+mod layout;
+mod logical;
+mod mapper;
+mod record;
+#[cfg(test)]
+mod tests;
+pub(crate) mod types;
+
+pub(crate) use event::{Content, Event, Origin, SourceRow, Unmappable};
+pub(crate) use layout::{ColumnNames, Layout, Role};
+pub(crate) use logical::PREFIX as LOGICAL_PREFIX;
+pub(crate) use mapper::{Mapper, Rules, Shape};
+pub use record::Record;
+pub(crate) use record::{Parts, RecordArena};

@@ -1,0 +1,150 @@
+//! What a sink is given for each event.
+
+use std::fmt;
+
+use bytes::{BufMut, Bytes, BytesMut};
+
+/// One event, ready to send. Cloning it copies no payload.
+#[derive(Clone)]
+pub struct Record {
+    /// The fields one after another, each behind its length, and then each header's name and value likewise.
+    bytes: Bytes,
+    timestamp_ms: i64,
+    partition: Option<i32>,
+}
+
+/// The makings of a [`Record`], apart from its headers.
+#[derive(Default)]
+pub(crate) struct Parts<'a> {
+    pub(crate) topic: &'a str,
+    pub(crate) id: Option<&'a str>,
+    pub(crate) key: Option<&'a [u8]>,
+    pub(crate) partition_key: Option<&'a [u8]>,
+    pub(crate) value: Option<&'a [u8]>,
+    pub(crate) timestamp_ms: i64,
+    pub(crate) partition: Option<i32>,
+}
+
+/// Cuts records out of shared chunks, so that a row costs no allocation. Records are freed in the order made.
+#[derive(Default)]
+pub(crate) struct RecordArena(BytesMut);
+
+const NULL_LENGTH: u32 = u32::MAX;
+const CHUNK_BYTES: usize = 64 * 1024;
+
+impl RecordArena {
+    pub(crate) fn build<'a>(
+        &mut self,
+        parts: &Parts<'a>,
+        headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)> + Clone,
+    ) -> Record {
+        let fixed =
+            [Some(parts.topic.as_bytes()), parts.id.map(str::as_bytes), parts.key, parts.partition_key, parts.value];
+        let fields = fixed.into_iter().chain(headers.flat_map(|(name, value)| [Some(name.as_bytes()), value]));
+        let size: usize = fields.clone().map(|field| 4 + field.map_or(0, <[u8]>::len)).sum();
+        if self.0.capacity() < size {
+            // A large record gets a chunk of its own size, or up to half of each chunk would go to waste.
+            self.0 = BytesMut::with_capacity(if size > CHUNK_BYTES / 8 { size } else { CHUNK_BYTES });
+        }
+        for field in fields {
+            // Postgres holds no value beyond 1 GiB.
+            self.0.put_u32_ne(field.map_or(NULL_LENGTH, |bytes| bytes.len() as u32));
+            self.0.put_slice(field.unwrap_or_default());
+        }
+        Record { bytes: self.0.split().freeze(), timestamp_ms: parts.timestamp_ms, partition: parts.partition }
+    }
+}
+
+#[derive(Clone)]
+struct Fields<'a>(&'a [u8]);
+
+impl<'a> Iterator for Fields<'a> {
+    type Item = Option<&'a [u8]>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let (length, rest) = self.0.split_first_chunk()?;
+        let (field, rest) = match u32::from_ne_bytes(*length) {
+            NULL_LENGTH => (None, rest),
+            length => rest.split_at_checked(length as usize).map(|(field, rest)| (Some(field), rest))?,
+        };
+        self.0 = rest;
+        Some(field)
+    }
+}
+
+fn text(field: Option<&[u8]>) -> Option<&str> {
+    str::from_utf8(field?).ok()
+}
+
+impl Record {
+    fn field(&self, index: usize) -> Option<&[u8]> {
+        Fields(&self.bytes).nth(index).flatten()
+    }
+
+    /// Where the event is to go.
+    pub fn topic(&self) -> &str {
+        text(self.field(0)).unwrap_or_default()
+    }
+
+    /// The event's id, if its table has one. It is the same each time the event is sent.
+    pub fn id(&self) -> Option<&str> {
+        text(self.field(1))
+    }
+
+    /// The key: `dedup_key`, unless the table or the settings say otherwise.
+    pub fn key(&self) -> Option<&[u8]> {
+        self.field(2)
+    }
+
+    /// What the order is kept by: `partition_key`, or the key when that is null.
+    pub fn partition_key(&self) -> Option<&[u8]> {
+        self.field(3).or_else(|| self.key())
+    }
+
+    /// The payload. `None` is a tombstone.
+    pub fn value(&self) -> Option<&[u8]> {
+        self.field(4)
+    }
+
+    /// The headers in order, starting with `id`.
+    pub fn headers(&self) -> impl Iterator<Item = (&str, Option<&[u8]>)> + Clone {
+        let mut fields = Fields(&self.bytes).skip(5);
+        std::iter::from_fn(move || Some((text(fields.next()?)?, fields.next()?)))
+    }
+
+    /// When the event's transaction committed, in milliseconds since 1970.
+    pub fn timestamp_ms(&self) -> i64 {
+        self.timestamp_ms
+    }
+
+    /// The partition, if a column names one.
+    pub(crate) fn partition(&self) -> Option<i32> {
+        self.partition
+    }
+
+    /// The bytes that the record takes up, which is close to its size in Kafka.
+    pub(crate) fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The same record for another topic.
+    pub(crate) fn redirected(&self, topic: &str) -> Self {
+        let parts = Parts {
+            topic,
+            id: self.id(),
+            key: self.key(),
+            partition_key: self.field(3),
+            value: self.value(),
+            timestamp_ms: self.timestamp_ms,
+            partition: self.partition,
+        };
+        RecordArena(BytesMut::with_capacity(self.size() + topic.len())).build(&parts, self.headers())
+    }
+}
+
+/// Leaves out the key, payload and headers, which may be personal data.
+impl fmt::Debug for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Record").field("topic", &self.topic()).field("id", &self.id()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,36 @@
+//! The built-in Postgres types that the mapping tells apart, and their text forms.
+
+use std::borrow::Cow;
+
+pub(crate) const BYTEA: u32 = 17;
+pub(crate) const INT8: u32 = 20;
+pub(crate) const INT2: u32 = 21;
+pub(crate) const INT4: u32 = 23;
+pub(crate) const TEXT: u32 = 25;
+pub(crate) const DATE: u32 = 1082;
+pub(crate) const TIMESTAMP: u32 = 1114;
+pub(crate) const TIMESTAMPTZ: u32 = 1184;
+
+/// The oid of a built-in type from its name, which is all that the stream tells of a domain's base type.
+pub(crate) fn builtin_oid(name: &str) -> Option<u32> {
+    const FIRST_USER_OID: u32 = 10_000;
+    (1..FIRST_USER_OID)
+        .find(|&oid| tokio_postgres::types::Type::from_oid(oid).is_some_and(|known| known.name() == name))
+}
+
+pub(crate) fn is_integer(oid: u32) -> bool {
+    matches!(oid, INT2 | INT4 | INT8)
+}
+
+pub(crate) fn is_time(oid: u32) -> bool {
+    matches!(oid, DATE | TIMESTAMP | TIMESTAMPTZ)
+}
+
+/// The bytes that a value stands for: a `bytea` is decoded, and anything else is its text.
+pub(super) fn bytes_of(oid: u32, text: &[u8]) -> Result<Cow<'_, [u8]>, String> {
+    if oid != BYTEA {
+        return Ok(Cow::Borrowed(text));
+    }
+    let decoded = text.strip_prefix(b"\\x").and_then(|digits| hex::decode(digits).ok());
+    decoded.map(Cow::Owned).ok_or_else(|| "a bytea value is not in hex format".to_owned())
+}

@@ -1,0 +1,75 @@
+//! The `outbox_relay` schema, and the default table. A released migration is never edited.
+
+use super::Sql;
+use crate::config::{TableName, quote};
+use crate::error::{Error, ErrorKind, Result};
+
+/// In order, from version 1. Each records its own version.
+pub(crate) const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_state.sql")];
+
+pub(crate) fn default_table(name: &TableName) -> String {
+    include_str!("sql/default_table.sql").replace("{table}", &name.to_sql())
+}
+
+pub(crate) fn grant_state(sql: &Sql) -> String {
+    format!(
+        "As the schema's owner, run: grant usage on schema outbox_relay to {0}; \
+         grant select, insert, update, delete on all tables in schema outbox_relay to {0};",
+        sql.role()
+    )
+}
+
+/// How many migrations have been applied.
+pub(crate) async fn applied(sql: &Sql) -> Result<usize> {
+    let exists = "select from pg_tables where schemaname = 'outbox_relay' and tablename = 'migrations'";
+    if sql.query_opt(exists, &[]).await?.is_none() {
+        return Ok(0);
+    }
+    let version = sql.query_one("select coalesce(max(version), 0) from outbox_relay.migrations", &[]).await;
+    let version: i32 = version.map_err(|error| if_denied(error, || grant_state(sql)))?.try_get(0)?;
+    Ok(version.unsigned_abs() as usize)
+}
+
+/// A schema from a later release passes: migrations only add, so that relays can be upgraded one at a time.
+pub(crate) async fn require(sql: &Sql) -> Result<()> {
+    let problem = match applied(sql).await? {
+        0 => "this database has not been set up for the relay",
+        count if count < MIGRATIONS.len() => "the outbox_relay schema is from an earlier release",
+        _ => return Ok(()),
+    };
+    Err(not_initialized(problem))
+}
+
+pub(crate) fn not_initialized(problem: impl Into<String>) -> Error {
+    Error::new(ErrorKind::NotInitialized, problem).with_hint("Run `outbox-relay init`.")
+}
+
+/// Returns whether there was anything to apply.
+pub(crate) async fn apply(sql: &Sql) -> Result<bool> {
+    let pending = MIGRATIONS.get(applied(sql).await?..).unwrap_or_default();
+    if !pending.is_empty() {
+        // One string is one transaction. The lock keeps the `init`s of two slots from racing.
+        let script = format!("select pg_advisory_xact_lock(hashtext('outbox_relay'), 0);\n{}", pending.concat());
+        let outcome = sql.batch_execute(&script).await;
+        outcome.map_err(|error| if_denied(error, || grant_create(sql)).during("cannot apply the migrations"))?;
+    }
+    Ok(!pending.is_empty())
+}
+
+pub(super) fn grant_create(sql: &Sql) -> String {
+    let database = quote(&sql.server.route.target.database);
+    or_print(format!("As an administrator, run: grant create on database {database} to {};", sql.role()))
+}
+
+pub(crate) fn or_print(fix: String) -> String {
+    format!("{fix} Or have an administrator run the output of `outbox-relay init --print`.")
+}
+
+/// Adds the fix to an error if it is a missing privilege.
+pub(crate) fn if_denied(error: impl Into<Error>, fix: impl FnOnce() -> String) -> Error {
+    let error = error.into();
+    match error.has_sqlstate(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE) {
+        true => error.with_hint(fix()),
+        false => error,
+    }
+}

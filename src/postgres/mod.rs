@@ -1,0 +1,24 @@
+//! Everything that speaks to Postgres: connecting, the replication stream, the catalog and the relay's own tables.
+
+mod auth;
+pub(crate) mod catalog;
+pub(crate) mod chores;
+mod connect;
+pub(crate) mod dead_letters;
+mod errors;
+pub(crate) mod facts;
+pub(crate) mod migrations;
+pub(crate) mod publication;
+mod replication;
+pub(crate) mod rows;
+mod session;
+pub(crate) mod slot;
+pub(crate) mod state;
+pub(crate) mod survey;
+mod tls;
+mod wire;
+
+pub(crate) use errors::Report;
+pub(crate) use replication::{Frame, Replication};
+pub(crate) use session::{Server, Sql};
+pub(crate) use survey::Survey;

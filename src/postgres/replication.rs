@@ -1,0 +1,162 @@
+//! The replication connection: starting the stream, its frames, status updates, and a clean end.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use pgwire_replication::Lsn;
+use pgwire_replication::protocol::replication::{self as protocol, ReplicationCopyData};
+use postgres_protocol::message::frontend;
+use tokio_postgres::error::SqlState;
+
+use super::errors::Report;
+use super::session::PIN_SESSION;
+use super::wire::{Wire, parse_report, protocol_error};
+use super::{Server, auth, slot};
+use crate::config::{Settings, quote};
+use crate::error::{Error, Result};
+
+const ANSWER_TIME: Duration = Duration::from_secs(10);
+
+pub(crate) enum Frame {
+    /// One pgoutput message, and when the server sent it by its own clock, in microseconds since 2000.
+    Data {
+        message: Bytes,
+        sent_at_us: i64,
+    },
+    Keepalive {
+        wal_end: Lsn,
+        wants_reply: bool,
+    },
+    Warning(Report),
+}
+
+pub(crate) struct Replication {
+    wire: Wire,
+    pub(crate) walsender_pid: i32,
+}
+
+impl Replication {
+    pub(crate) async fn connect(server: &Server) -> Result<Self> {
+        let route = &server.route;
+        let password = route.password().await?;
+        let connection = route.in_time(async {
+            let mut wire = Wire::new(route.open().await?);
+            auth::log_in(&mut wire, &route.target, password).await?;
+            while wire.receive().await?.0 != b'Z' {}
+            let mut connection = Self { wire, walsender_pid: 0 };
+            if connection.first_value("IDENTIFY_SYSTEM").await?.parse() != Ok(server.system_identifier.cast_unsigned())
+            {
+                return Err(Error::unavailable("it reached another server than the SQL connection did"));
+            }
+            connection.first_value(PIN_SESSION).await?;
+            let pid = connection.first_value("select pg_backend_pid()").await?;
+            connection.walsender_pid = pid.parse().map_err(protocol_error)?;
+            Ok(connection)
+        });
+        connection.await.map_err(|error| explain(error, server).during("the replication connection to postgres"))
+    }
+
+    async fn first_value(&mut self, command: &str) -> Result<String> {
+        self.wire.send(|out| frontend::query(command, out)).await?;
+        let mut value = None;
+        loop {
+            match self.wire.receive().await? {
+                (b'Z', _) => return value.ok_or_else(|| protocol_error("a command gave no row")),
+                (b'D', row) if value.is_none() => {
+                    let (length, rest) = row.get(2..).and_then(<[u8]>::split_first_chunk).unzip();
+                    let text =
+                        rest.zip(length).and_then(|(rest, length)| rest.get(..u32::from_be_bytes(*length) as usize));
+                    value = text.map(|text| String::from_utf8_lossy(text).into_owned());
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Takes the slot and starts the stream where the slot stands.
+    pub(crate) async fn start(&mut self, settings: &Settings) -> Result<()> {
+        // The publication is an identifier inside a string. This grammar knows no backslash escapes.
+        let publication = quote(&settings.publication).replace('\'', "''");
+        let command = format!(
+            "START_REPLICATION SLOT {} LOGICAL 0/0 (proto_version '1', publication_names '{publication}', messages '{}')",
+            quote(&settings.slot),
+            settings.logical_messages,
+        );
+        in_time(async {
+            self.wire.send(|out| frontend::query(&command, out)).await?;
+            match self.wire.receive().await? {
+                (b'W', _) => Ok(()),
+                _ => Err(protocol_error("the stream did not start")),
+            }
+        })
+        .await
+    }
+
+    /// Waits for more of the stream, and returns how many bytes came. Safe to cancel.
+    pub(crate) async fn fill(&mut self) -> Result<usize> {
+        self.wire.fill().await
+    }
+
+    /// The next frame among those already read.
+    pub(crate) fn buffered(&mut self) -> Result<Option<Frame>> {
+        while let Some((tag, body)) = self.wire.buffered()? {
+            return Ok(Some(match tag {
+                b'd' => match protocol::parse_copy_data(body).map_err(protocol_error)? {
+                    ReplicationCopyData::XLogData { data, server_time_micros, .. } => {
+                        Frame::Data { message: data, sent_at_us: server_time_micros }
+                    }
+                    ReplicationCopyData::KeepAlive { wal_end, reply_requested, .. } => {
+                        Frame::Keepalive { wal_end, wants_reply: reply_requested }
+                    }
+                },
+                b'N' => Frame::Warning(parse_report(&body)),
+                b'S' => continue,
+                b'E' => return Err(parse_report(&body).into()),
+                b'c' | b'C' => return Err(Error::unavailable("the server ended it").with_sqlstate("08006")),
+                _ => return Err(protocol_error(format!("message {:?} in the stream", char::from(tag)))),
+            }));
+        }
+        Ok(None)
+    }
+
+    /// Confirms a position. Asking for a reply is how a dead link is told from a quiet one.
+    pub(crate) async fn send_status(&mut self, confirmed: Lsn, wants_reply: bool) -> Result<()> {
+        let now_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+        let status =
+            protocol::encode_standby_status_update(confirmed, protocol::unix_to_pg_timestamp(now_us), wants_reply);
+        in_time(self.wire.send(|out| frontend::CopyData::new(status.as_slice()).map(|data| data.write(out)))).await
+    }
+
+    /// Ends the stream. Once this returns, the server has read every status sent before and has released the slot.
+    pub(crate) async fn finish(&mut self) -> Result<()> {
+        self.wire.send_bare(frontend::copy_done).await?;
+        while self.wire.receive().await?.0 != b'Z' {}
+        self.close().await;
+        Ok(())
+    }
+
+    /// Says goodbye, so that the server logs no broken connection.
+    pub(crate) async fn close(&mut self) {
+        drop(self.wire.send_bare(frontend::terminate).await);
+    }
+}
+
+async fn in_time(exchange: impl Future<Output = Result<()>>) -> Result<()> {
+    let outcome = tokio::time::timeout(ANSWER_TIME, exchange).await;
+    outcome.unwrap_or_else(|_| Err(Error::unavailable(format!("the replication connection hung for {ANSWER_TIME:?}"))))
+}
+
+fn explain(error: Error, server: &Server) -> Error {
+    // A pooler either turns the parameter down, or drops it and passes IDENTIFY_SYSTEM on as SQL.
+    let is_turned_down = error.has_sqlstate(&SqlState::PROTOCOL_VIOLATION) && error.message().contains("replication");
+    if is_turned_down || error.has_sqlstate(&SqlState::SYNTAX_ERROR) {
+        Error::setup(format!("a pooler or proxy did not pass it on as one ({})", error.message()))
+            .with_hint("Connect directly to Postgres: poolers such as PgBouncer do not carry replication.")
+    } else if error.has_sqlstate(&SqlState::INSUFFICIENT_PRIVILEGE) {
+        error.with_hint(slot::grant_replication(&quote(&server.route.target.user)))
+    } else if error.has_sqlstate(&SqlState::TOO_MANY_CONNECTIONS) {
+        error.with_hint("Raise max_wal_senders and restart Postgres.")
+    } else {
+        error
+    }
+}

@@ -1,0 +1,82 @@
+//! Gets hold of the slot, standing by for as long as another process has it.
+
+use std::time::{Duration, Instant};
+
+use pgwire_replication::Lsn;
+use tokio_postgres::error::SqlState;
+
+use super::Context;
+use super::control::{self, Control};
+use super::retention::Retention;
+use super::supervisor::History;
+use crate::delivery::{Sample, StateWrite};
+use crate::error::{Error, Result};
+use crate::postgres::slot::{self, Slot};
+use crate::postgres::{Replication, Sql, Survey, dead_letters, migrations};
+use crate::telemetry::{Concern, Phase, metrics};
+
+const STANDBY_POLL: Duration = Duration::from_millis(200);
+const STANDBY_METRICS_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The slot, held and found sound.
+pub(super) struct Claim {
+    pub(super) stream: Replication,
+    pub(super) control: Control,
+    pub(super) position: Lsn,
+    pub(super) first_sample: Sample,
+    pub(super) retention: Option<Retention>,
+}
+
+pub(super) async fn claim(context: &Context, history: &mut History) -> Result<Claim> {
+    let settings = &context.settings;
+    let sql = Sql::connect(settings.target()?).await?;
+    history.has_connected = true;
+    control::in_time(async {
+        slot::check_wal_level(&sql).await?;
+        migrations::require(&sql).await
+    })
+    .await?;
+    let stream = loop {
+        stand_by(context, &sql).await?;
+        control::in_time(Survey::take(&sql, settings)).await?.check(settings)?;
+        let mut stream = Replication::connect(&sql.server).await?;
+        match stream.start(settings).await {
+            Ok(()) => break stream,
+            Err(error) if error.has_sqlstate(&SqlState::OBJECT_IN_USE) => tokio::time::sleep(STANDBY_POLL).await,
+            // If this means that the slot is lost, the next attempt's survey will say so.
+            Err(error) => return Err(error.during("postgres did not start the stream")),
+        }
+    };
+    control::in_time(async {
+        // Only now can nobody else move the slot, so only this survey is final.
+        let survey = Survey::take(&sql, settings).await?;
+        survey.check(settings)?;
+        let held = survey.slot.as_ref().filter(|slot| slot.active_pid == Some(stream.walsender_pid));
+        let position = held
+            .and_then(|slot| slot.confirmed)
+            .ok_or_else(|| Error::unavailable("postgres released the slot at once"))?;
+        let retention = Retention::plan(settings, &sql.server, &survey.tables)?;
+        let control = Control::take(context, sql, survey, stream.walsender_pid).await?;
+        let first_sample = control.write(StateWrite { position, horizon: None, settled: 0 }, false).await?;
+        Ok(Claim { stream, control, position, first_sample, retention })
+    })
+    .await
+}
+
+/// Watches the catalog: asking for the slot itself would put an error in the server's log on every try.
+async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
+    let (name, mut metrics_at) = (&context.settings.slot, Instant::now());
+    while let Some(slot @ Slot { active_pid: Some(pid), .. }) = control::in_time(Slot::read(sql, name)).await? {
+        slot.check_fit(name)?;
+        context.health.clear(Concern::Postgres);
+        if context.health.enter(Phase::Standby) {
+            tracing::info!("standby: postgres process {pid} holds slot {name}");
+        }
+        if Instant::now() >= metrics_at {
+            metrics::set_slot(&slot, control::in_time(dead_letters::count(sql, name)).await?);
+            metrics_at = Instant::now() + STANDBY_METRICS_INTERVAL;
+        }
+        tokio::time::sleep(STANDBY_POLL).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! The task that does the dispatcher's chores, on a connection of its own, trying until each batch has committed.
+
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Context;
+use crate::delivery::{Backoff, Chore};
+use crate::error::{Result, printable};
+use crate::postgres::catalog::Table;
+use crate::postgres::{Server, Sql, chores};
+use crate::telemetry::{Concern, metrics};
+
+pub(super) struct Clerk {
+    batches: mpsc::UnboundedSender<Vec<Chore>>,
+    done: mpsc::UnboundedReceiver<()>,
+    _task: AbortOnDropHandle<()>,
+}
+
+struct Desk {
+    context: Context,
+    server: Server,
+    tables: Vec<Table>,
+    /// Opened at the first chore: most relays never have one.
+    sql: Option<Sql>,
+}
+
+impl Clerk {
+    pub(super) fn start(context: &Context, server: &Server, tables: &[Table]) -> Self {
+        let ((batches, mut queue), (finished, done)) =
+            (mpsc::unbounded_channel::<Vec<Chore>>(), mpsc::unbounded_channel());
+        let mut desk = Desk { context: context.clone(), server: server.clone(), tables: tables.to_vec(), sql: None };
+        let task = tokio::spawn(async move {
+            while let Some(batch) = queue.recv().await {
+                desk.persist(&batch).await;
+                finished.send(()).ok();
+            }
+        });
+        Self { batches, done, _task: AbortOnDropHandle::new(task) }
+    }
+
+    pub(super) fn submit(&self, batch: Vec<Chore>) {
+        drop(self.batches.send(batch));
+    }
+
+    /// Waits for a batch to be done. Safe to cancel.
+    pub(super) async fn done(&mut self) -> Option<()> {
+        self.done.recv().await
+    }
+}
+
+impl Desk {
+    async fn persist(&mut self, batch: &[Chore]) {
+        let mut backoff = Backoff::new(Duration::from_secs(5), fastrand::u64(..));
+        let letters = loop {
+            match self.try_once(batch).await {
+                Ok(letters) => break letters,
+                Err(error) => self.context.health.trouble(Concern::Chores, &error.during("postgres").one_line()),
+            }
+            tokio::time::sleep(backoff.next_delay()).await;
+        };
+        self.context.health.clear(Concern::Chores);
+        let parked = batch.iter().filter_map(|chore| match chore {
+            Chore::Park { event, error, .. } => Some((event, error)),
+            _ => None,
+        });
+        for ((event, error), letter) in parked.zip(letters) {
+            metrics::count_dead_letter();
+            tracing::error!("parked {} as dead letter {letter}: {}", event.describe(), printable(error));
+        }
+    }
+
+    /// After a failure it starts afresh, in case the connection is gone or a table's columns have changed.
+    async fn try_once(&mut self, batch: &[Chore]) -> Result<Vec<i64>> {
+        let settings = &self.context.settings;
+        let mut sql = match self.sql.take().filter(|sql| !sql.is_closed()) {
+            Some(sql) => sql,
+            None => {
+                let sql = Sql::reconnect(&self.server).await?;
+                for table in &mut self.tables {
+                    match Table::find(&sql, &table.name, settings).await {
+                        Ok(Some(current)) => *table = current,
+                        // Its rows are being parked for this very reason, and that must go on.
+                        Ok(None) | Err(_) => {}
+                    }
+                }
+                sql.for_application_tables().await?
+            }
+        };
+        let letters = chores::perform(&mut sql, &settings.slot, &self.tables, batch).await?;
+        self.sql = Some(sql);
+        Ok(letters)
+    }
+}

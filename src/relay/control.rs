@@ -1,0 +1,155 @@
+//! The SQL connection beside the stream. It stores the state, and watches the slot and the publication.
+//!
+//! It is also what keeps the relay from holding up a shutdown. Postgres waits for a walsender's client to confirm
+//! everything, but ends ordinary connections first. When this one is gone and cannot come back, the session ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::Context;
+use super::reader::Reader;
+use crate::config::Settings;
+use crate::delivery::{Sample, StateWrite};
+use crate::error::{Error, Result};
+use crate::mapping::Layout;
+use crate::pgoutput::Relation;
+use crate::postgres::catalog::Table;
+use crate::postgres::publication::CoverageQuery;
+use crate::postgres::slot::{self, Slot, Walsender};
+use crate::postgres::state::{self, Writer};
+use crate::postgres::{Server, Sql, Survey, dead_letters, survey};
+use crate::telemetry::metrics;
+
+/// Less than `wal_sender_timeout`, so that waiting for an answer cannot cost the stream.
+const ANSWER_TIME: Duration = Duration::from_secs(15);
+
+pub(super) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    match tokio::time::timeout(ANSWER_TIME, work).await {
+        Ok(Err(error)) if error.kind() == crate::ErrorKind::Unavailable && !error.message().contains("postgres") => {
+            Err(error.during("postgres"))
+        }
+        Ok(outcome) => outcome,
+        Err(_) => Err(Error::unavailable(format!("postgres did not answer for {ANSWER_TIME:?}"))),
+    }
+}
+
+pub(super) struct Control {
+    settings: Arc<Settings>,
+    pub(super) server: Server,
+    /// As it was when the slot was taken.
+    pub(super) survey: Survey,
+    epoch: i64,
+    walsender_pid: i32,
+    link: Mutex<Link>,
+}
+
+struct Link {
+    sql: Sql,
+    coverage: CoverageQuery,
+}
+
+impl Link {
+    async fn new(sql: Sql) -> Result<Self> {
+        Ok(Self { coverage: CoverageQuery::prepare(&sql).await?, sql })
+    }
+}
+
+impl Control {
+    pub(super) async fn take(context: &Context, sql: Sql, survey: Survey, walsender_pid: i32) -> Result<Self> {
+        let settings = context.settings.clone();
+        let epoch = state::take_epoch(&sql, &settings.slot).await?;
+        let marked: Vec<String> = survey.tables.iter().filter(|table| table.status.is_some()).map(Table::key).collect();
+        state::claim_marks(&sql, &settings.slot, &marked).await?;
+        Ok(Self {
+            settings,
+            server: sql.server.clone(),
+            survey,
+            epoch,
+            walsender_pid,
+            link: Mutex::new(Link::new(sql).await?),
+        })
+    }
+
+    /// The connection, replaced if someone has ended it.
+    async fn link(&self) -> Result<MutexGuard<'_, Link>> {
+        let mut link = self.link.lock().await;
+        if link.sql.is_closed() {
+            *link = Link::new(Sql::reconnect(&self.server).await?).await?;
+            self.held_slot(&link.sql).await?;
+        }
+        Ok(link)
+    }
+
+    async fn sql(&self) -> Result<tokio::sync::MappedMutexGuard<'_, Sql>> {
+        Ok(MutexGuard::map(self.link().await?, |link| &mut link.sql))
+    }
+
+    async fn held_slot(&self, sql: &Sql) -> Result<Slot> {
+        let slot =
+            Slot::read(sql, &self.settings.slot).await?.filter(|slot| slot.active_pid == Some(self.walsender_pid));
+        slot.ok_or_else(|| Error::unavailable("postgres has ended the stream and released the slot"))
+    }
+
+    /// Fails with a gap unless the publication is exactly as it was.
+    pub(super) async fn check_publication(&self) -> Result<()> {
+        let (link, publication, tables) = (self.link().await?, &self.settings.publication, &self.survey.tables);
+        let coverage = link.coverage.run(&link.sql, publication, tables).await?;
+        survey::changed(publication, &self.survey.state, tables, &coverage).map(survey::gap).map_or(Ok(()), Err)
+    }
+
+    /// The server describes a table again after any change to it or to the publication. Checking here keeps a row from
+    /// after a gap from overtaking those that were missed.
+    pub(super) async fn learn(&self, reader: &mut Reader, relation: Relation) -> Result<()> {
+        let Some(source) = reader.learn(relation, &*self.sql().await?).await? else { return Ok(()) };
+        let table = &self.survey.tables[usize::from(source.table)];
+        let shows_status = source.shape.layout.as_ref().is_ok_and(Layout::has_status);
+        self.check_publication().await?;
+        if shows_status && table.status.is_none() {
+            let current = Table::find(&*self.sql().await?, &table.name, &self.settings).await?;
+            if current.is_some_and(|current| current.status.is_some()) {
+                return Err(Error::unavailable(format!(
+                    "table {} has gained status columns, so the relay starts over",
+                    table.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The regular look at everything that can go wrong without the stream saying so.
+    pub(super) async fn watch(&self) -> Result<(Slot, Walsender)> {
+        self.check_publication().await?;
+        let sql = self.sql().await?;
+        let slot = self.held_slot(&sql).await?;
+        metrics::set_slot(&slot, dead_letters::count(&sql, &self.settings.slot).await?);
+        Ok((slot, slot::walsender(&sql, self.walsender_pid).await?))
+    }
+
+    /// The publication is checked after the position was reached and before it is stored. Had Postgres skipped a row
+    /// before that position, the change that made it do so would show.
+    pub(super) async fn write(&self, write: StateWrite, has_resent: bool) -> Result<Sample> {
+        self.check_publication().await?;
+        let recorded = &self.survey.state.tables;
+        let tables: Vec<String> = recorded.iter().map(|table| table.name.clone()).collect();
+        let resent = recorded.iter().filter(|table| has_resent && table.resend_after.is_some());
+        let resent: Vec<String> = resent.map(|table| table.name.clone()).collect();
+        let writer = Writer { slot: &self.settings.slot, epoch: self.epoch, tables: &tables, resent: &resent };
+        state::write(&*self.sql().await?, &writer, write).await
+    }
+
+    /// Notes a gap that only the stream shows, so that `recover` knows of it, and returns it as the error.
+    pub(super) async fn record_older_slot(&self) -> Error {
+        let cause = format!("slot {} holds changes from before its publication existed", self.settings.slot);
+        let recorded = in_time(async {
+            self.check_publication().await?;
+            state::record_gap(&*self.sql().await?, &self.settings.slot, &cause).await
+        });
+        recorded.await.err().unwrap_or_else(|| survey::gap(cause))
+    }
+
+    pub(super) async fn close(self) {
+        self.link.into_inner().sql.close().await;
+    }
+}

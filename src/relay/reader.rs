@@ -1,0 +1,149 @@
+//! Turns the frames of the stream into events and positions for the dispatcher.
+
+use std::time::Instant;
+
+use pgwire_replication::Lsn;
+
+use super::POSTGRES_EPOCH_US;
+use super::pacer::Pacer;
+use super::relations::{Relations, Source};
+use crate::config::Settings;
+use crate::delivery::Dispatcher;
+use crate::error::{Error, Result};
+use crate::mapping::{LOGICAL_PREFIX, Mapper, Origin};
+use crate::pgoutput::{Begin, Message, Relation};
+use crate::postgres::{Frame, Replication, Report, Sql};
+
+/// A frame that the reader cannot deal with alone.
+pub(super) enum Interruption {
+    /// To be passed to [`Reader::learn`] before reading on.
+    Relation(Relation),
+    Warning(Report),
+    ReplyWanted,
+}
+
+pub(super) struct Reader {
+    pub(super) stream: Replication,
+    relations: Relations,
+    mapper: Mapper,
+    pacer: Pacer,
+    transaction: Option<Begin>,
+    ordinal: u64,
+    /// The furthest position that the server has reported.
+    pub(super) received: Lsn,
+}
+
+impl Reader {
+    pub(super) fn new(stream: Replication, relations: Relations, settings: &Settings, is_tcp: bool) -> Self {
+        let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_tcp));
+        Self { stream, relations, mapper, pacer, transaction: None, ordinal: 0, received: Lsn::ZERO }
+    }
+
+    /// Waits for more of the stream, at the pace that drains it fastest. Safe to cancel.
+    pub(super) async fn fill(&mut self) -> Result<()> {
+        if let Some(time) = self.pacer.resume_at() {
+            tokio::time::sleep_until(time.into()).await;
+        }
+        let bytes = self.stream.fill().await?;
+        self.pacer.read(bytes, Instant::now());
+        Ok(())
+    }
+
+    /// Works through the frames that have been read, while the dispatcher has room. With `is_last_transaction`, it
+    /// starts no new transaction.
+    pub(super) fn pump(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        is_last_transaction: bool,
+        now: Instant,
+    ) -> Result<Option<Interruption>> {
+        while dispatcher.has_room() && (self.transaction.is_some() || !is_last_transaction) {
+            let interruption = match self.stream.buffered()? {
+                None => break,
+                Some(Frame::Data { message, sent_at_us }) => {
+                    let message = Message::decode(&message).map_err(|error| broken(&error.to_string()))?;
+                    let interruption = self.apply(message, dispatcher, now)?;
+                    self.transaction.inspect(|begin| self.pacer.sent(begin.commit_time_us, sent_at_us));
+                    interruption
+                }
+                Some(Frame::Keepalive { wal_end, wants_reply }) => {
+                    if self.transaction.is_none() {
+                        self.pacer.drained();
+                    }
+                    self.received = self.received.max(wal_end);
+                    dispatcher.keepalive(wal_end);
+                    wants_reply.then_some(Interruption::ReplyWanted)
+                }
+                Some(Frame::Warning(report)) => Some(Interruption::Warning(report)),
+            };
+            if interruption.is_some() {
+                return Ok(interruption);
+            }
+        }
+        Ok(None)
+    }
+
+    fn apply(
+        &mut self,
+        message: Message<'_>,
+        dispatcher: &mut Dispatcher,
+        now: Instant,
+    ) -> Result<Option<Interruption>> {
+        match message {
+            Message::Begin(begin) => {
+                if self.transaction.replace(begin).is_some() {
+                    return Err(broken("a transaction began inside another"));
+                }
+                self.ordinal = 0;
+                dispatcher.begin();
+            }
+            Message::Commit { end_lsn } => {
+                self.transaction.take().ok_or_else(|| broken("a commit came outside a transaction"))?;
+                self.received = self.received.max(Lsn(end_lsn));
+                dispatcher.commit(Lsn(end_lsn));
+            }
+            Message::Insert { relation, tuple } => {
+                let Some(source) = self.relations.get(relation).ok_or_else(|| broken("a row came before its table"))?
+                else {
+                    return Ok(None);
+                };
+                if tuple.len() != source.shape.columns.len() {
+                    return Err(broken("a row does not match its table's columns"));
+                }
+                let origin = next_origin(self.transaction, &mut self.ordinal, Some(source))?;
+                dispatcher.admit(self.mapper.map_row(&source.shape, tuple, origin), now);
+            }
+            Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content } => {
+                let origin = next_origin(self.transaction, &mut self.ordinal, None)?;
+                dispatcher.admit(self.mapper.map_message(content, origin), now);
+            }
+            Message::Relation(relation) => return Ok(Some(Interruption::Relation(relation))),
+            Message::Type { oid, namespace, name } => self.relations.learn_type(oid, namespace, name),
+            Message::Update { .. } | Message::Logical { .. } | Message::Other => {}
+        }
+        Ok(None)
+    }
+
+    /// Returns the relation if it is ours.
+    pub(super) async fn learn(&mut self, relation: Relation, sql: &Sql) -> Result<Option<&Source>> {
+        self.relations.learn(relation, sql, self.mapper.rules()).await
+    }
+}
+
+fn next_origin(transaction: Option<Begin>, ordinal: &mut u64, source: Option<&Source>) -> Result<Origin> {
+    let begin = transaction.ok_or_else(|| broken("an event came outside a transaction"))?;
+    *ordinal += 1;
+    Ok(Origin {
+        table: source.map(|source| source.table),
+        has_status: source.is_some_and(|source| source.has_status),
+        xid: Some(begin.xid),
+        // A replica's position moves record by record, so it passes the commit's first byte only with all of it.
+        lsn: begin.final_lsn.saturating_add(1),
+        ordinal: *ordinal,
+        commit_time_us: begin.commit_time_us.saturating_add(POSTGRES_EPOCH_US),
+    })
+}
+
+fn broken(what: &str) -> Error {
+    Error::unavailable(format!("cannot decode it: {what}"))
+}

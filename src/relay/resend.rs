@@ -1,0 +1,75 @@
+//! The resend that `init` or `recover` left owing. It goes before the stream, through the same pipeline.
+
+use std::time::{Duration, Instant};
+
+use super::{Context, Pipeline, Scan, Selection};
+use crate::error::Result;
+use crate::mapping::Event;
+use crate::postgres::rows::Filter;
+use crate::postgres::{Server, Survey};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+pub(super) struct Resend {
+    /// `None` once every row has been read.
+    scan: Option<Scan>,
+    /// Its events are the first of the session, so they are the ones numbered below this.
+    rows_read: u64,
+    /// `None` once its end has been logged.
+    reported_at: Option<Instant>,
+}
+
+impl Resend {
+    pub(super) fn start(context: &Context, server: &Server, survey: &Survey) -> Self {
+        let owed = survey.tables.iter().enumerate().filter_map(|(place, table)| {
+            let state = survey.state.table(&table.key())?;
+            let after_xid = Some(state.resend_after?);
+            tracing::info!("resending the rows of {} that may be undelivered", table.name);
+            Some(Selection {
+                place,
+                table: table.clone(),
+                filter: Filter::undelivered(table, state.horizon),
+                after_xid,
+            })
+        });
+        let owed: Vec<Selection> = owed.collect();
+        let scan = (!owed.is_empty()).then(|| Scan::start(&context.settings.rules, &context.health, server, owed));
+        Self { reported_at: scan.as_ref().map(|_| Instant::now()), scan, rows_read: 0 }
+    }
+
+    pub(super) fn is_reading(&self) -> bool {
+        self.scan.is_some()
+    }
+
+    pub(super) fn is_done(&self, pipeline: &Pipeline) -> bool {
+        !self.is_reading() && pipeline.dispatcher.settled() >= self.rows_read
+    }
+
+    /// Safe to cancel.
+    pub(super) async fn next(&mut self) -> Result<Option<Vec<Event>>> {
+        match &mut self.scan {
+            Some(scan) => scan.next().await,
+            None => Ok(None),
+        }
+    }
+
+    pub(super) fn admit(&mut self, events: Option<Vec<Event>>, pipeline: &mut Pipeline) {
+        let Some(events) = events else { return self.scan = None };
+        self.rows_read += events.len() as u64;
+        pipeline.admit_all(events);
+    }
+
+    /// Returns true once, when the resend has ended.
+    pub(super) fn report_progress(&mut self, pipeline: &Pipeline, now: Instant) -> bool {
+        let Some(reported_at) = self.reported_at else { return false };
+        if self.is_done(pipeline) {
+            tracing::info!("resent {} rows", self.rows_read);
+            self.reported_at = None;
+        } else if now >= reported_at + PROGRESS_INTERVAL {
+            let expected = self.scan.as_ref().map_or(0, |scan| scan.expected_rows).max(self.rows_read);
+            tracing::info!("resent {} of {expected} rows", pipeline.dispatcher.settled());
+            self.reported_at = Some(now);
+        }
+        self.reported_at.is_none()
+    }
+}

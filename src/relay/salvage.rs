@@ -1,0 +1,55 @@
+//! Sends what a doubtful slot can still give, before `recover` decides whether to replace it.
+
+use std::time::{Duration, Instant};
+
+use pgwire_replication::Lsn;
+use tokio_postgres::error::SqlState;
+
+use super::reader::{Interruption, Reader};
+use super::relations::Relations;
+use super::{Context, Pipeline};
+use crate::error::Result;
+use crate::postgres::catalog::Table;
+use crate::postgres::publication::Coverage;
+use crate::postgres::{Replication, Sql, slot};
+
+/// Streams up to the present end of the WAL, and confirms nothing. Returns false if the slot failed on the way for
+/// want of its publication, as it then always will.
+pub(crate) async fn salvage(
+    context: &Context,
+    sql: &Sql,
+    tables: &[Table],
+    coverage: &[Coverage],
+    position: Lsn,
+) -> Result<bool> {
+    let (settings, server) = (&context.settings, &sql.server);
+    let wal_end = slot::wal_end(sql).await?;
+    let mut stream = Replication::connect(server).await?;
+    stream.start(settings).await?;
+    let mut reader = Reader::new(stream, Relations::new(tables, coverage), settings, server.route.is_tcp());
+    let mut pipeline = Pipeline::new(context, server, tables, position, settings.limits);
+    let mut ticks = tokio::time::interval(Duration::from_secs(1));
+    let is_sound = loop {
+        let (now, has_arrived) = (Instant::now(), reader.received >= wal_end);
+        match reader.pump(&mut pipeline.dispatcher, has_arrived, now) {
+            Ok(Some(Interruption::Relation(relation))) => drop(reader.learn(relation, sql).await?),
+            Ok(Some(Interruption::Warning(_) | Interruption::ReplyWanted)) => {}
+            Ok(None) if reader.received >= wal_end && !pipeline.dispatcher.in_transaction() => break true,
+            Ok(None) => {
+                pipeline.advance(now);
+                pipeline.check_progress(now)?;
+                let has_room = pipeline.dispatcher.has_room();
+                tokio::select! {
+                    _ = ticks.tick() => reader.stream.send_status(position, true).await?,
+                    () = pipeline.changed() => {}
+                    read = reader.fill(), if has_room => read?,
+                }
+            }
+            Err(error) if error.has_sqlstate(&SqlState::UNDEFINED_OBJECT) => break false,
+            Err(error) => return Err(error),
+        }
+    };
+    drop(reader);
+    pipeline.drain().await?;
+    Ok(is_sound)
+}

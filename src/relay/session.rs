@@ -1,0 +1,266 @@
+//! One holding of the slot: the loop that wires the stream, the pipeline and the control connection together.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pgwire_replication::Lsn;
+use tokio::task::JoinSet;
+use tokio_postgres::error::SqlState;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::claim::Claim;
+use super::control::{Control, in_time};
+use super::reader::{Interruption, Reader};
+use super::relations::Relations;
+use super::resend::Resend;
+use super::retention::Retention;
+use super::stop::Stop;
+use super::supervisor::History;
+use super::watch::Watch;
+use super::{Context, Goal, Pipeline};
+use crate::delivery::{Ledger, Sample, StateWrite};
+use crate::error::{Error, Result};
+use crate::postgres::slot::{Slot, Walsender};
+use crate::telemetry::{Concern, Phase};
+
+const TICK: Duration = Duration::from_millis(500);
+const STATUS_INTERVAL: Duration = Duration::from_secs(2);
+/// Every status asks for a reply, and even a busy walsender answers within half of `wal_sender_timeout`.
+const SILENCE_TIME: Duration = Duration::from_secs(30);
+const FAREWELL_TIME: Duration = Duration::from_secs(2);
+
+/// The result of a job on the control connection. One runs at a time.
+enum Job {
+    Wrote { write: StateWrite, sample: Sample, is_for_stop: bool },
+    Watched(Slot, Walsender),
+}
+
+pub(super) struct Session<'a> {
+    context: &'a Context,
+    history: &'a mut History,
+    goal: Goal,
+    reader: Reader,
+    pipeline: Pipeline,
+    ledger: Ledger,
+    resend: Resend,
+    watch: Watch,
+    control: Arc<Control>,
+    job: JoinSet<Result<Job>>,
+    retention: Option<Retention>,
+    stop: Stop,
+    /// Where the WAL ended when the slot was taken.
+    wal_end_at_start: Lsn,
+    heard_at: Instant,
+    status_at: Instant,
+}
+
+impl<'a> Session<'a> {
+    pub(super) fn new(context: &'a Context, claim: Claim, goal: Goal, history: &'a mut History) -> Self {
+        let Claim { stream, control, position, first_sample, retention } = claim;
+        let (survey, server, now) = (&control.survey, &control.server, Instant::now());
+        let relations = Relations::new(&survey.tables, &survey.coverage);
+        tracing::info!("took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
+        Self {
+            reader: Reader::new(stream, relations, &context.settings, server.route.is_tcp()),
+            pipeline: Pipeline::new(context, server, &survey.tables, position, context.settings.limits),
+            ledger: Ledger::new(position, first_sample, now),
+            resend: Resend::start(context, server, survey),
+            watch: Watch::new(now),
+            control: Arc::new(control),
+            job: JoinSet::new(),
+            stop: match goal {
+                Goal::UntilStopped => Stop::NotAsked,
+                Goal::UntilCaughtUp => Stop::CatchingUp { to: first_sample.flushed, until: None },
+            },
+            wal_end_at_start: first_sample.flushed,
+            heard_at: now,
+            status_at: now,
+            context,
+            history,
+            goal,
+            retention,
+        }
+    }
+
+    pub(super) async fn run(mut self, stop: &CancellationToken) -> Result<()> {
+        let retention = self.retention.clone().map(|retention| AbortOnDropHandle::new(tokio::spawn(retention.run())));
+        self.context.health.enter(if self.resend.is_reading() { Phase::Resending } else { Phase::Streaming });
+        self.note_recovery();
+        let outcome = self.relay(stop).await;
+        drop(retention);
+        match outcome {
+            Ok(()) => self.finish(stop).await,
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn relay(&mut self, stop: &CancellationToken) -> Result<()> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let (mut stop_request, mut is_stop_asked) = (std::pin::pin!(stop.cancelled()), false);
+        loop {
+            let now = Instant::now();
+            if !self.resend.is_reading() {
+                self.pump(now).await?;
+            }
+            self.pipeline.advance(now);
+            self.stop.advance(self.pipeline.dispatcher.safe_position(), now);
+            let is_reading = self.pipeline.dispatcher.has_room()
+                && (self.pipeline.dispatcher.in_transaction() || !self.stop.is_draining());
+            let is_drained = self.stop.is_draining() && !is_reading && self.pipeline.is_empty();
+            if is_drained
+                || self.stop.has_given_up(self.pipeline.stalled_for(now), now)
+                || self.pipeline.halt().is_some()
+            {
+                return Ok(());
+            }
+            self.start_job(now);
+            if !is_reading || self.resend.is_reading() {
+                self.heard_at = now;
+            }
+            // The rare branches come first, so that a stream that is always ready cannot starve them.
+            tokio::select! {
+                biased;
+                () = &mut stop_request, if !is_stop_asked => {
+                    is_stop_asked = true;
+                    self.context.health.enter(Phase::Stopping);
+                    self.stop.ask(Instant::now());
+                }
+                _ = ticks.tick() => self.tick().await?,
+                Some(job) = self.job.join_next() => self.job_done(job).await?,
+                () = self.pipeline.changed() => {}
+                events = self.resend.next(), if is_reading && self.resend.is_reading() => self.resend.admit(events?, &mut self.pipeline),
+                read = self.reader.fill(), if is_reading && !self.resend.is_reading() => {
+                    read.map_err(in_stream)?;
+                    self.heard_at = Instant::now();
+                }
+            }
+        }
+    }
+
+    async fn pump(&mut self, now: Instant) -> Result<()> {
+        loop {
+            match self.reader.pump(&mut self.pipeline.dispatcher, self.stop.is_draining(), now) {
+                Ok(None) => return Ok(()),
+                Ok(Some(Interruption::ReplyWanted)) => self.confirm(false).await?,
+                Ok(Some(Interruption::Relation(relation))) => {
+                    in_time(self.control.learn(&mut self.reader, relation)).await?
+                }
+                Ok(Some(Interruption::Warning(report))) => self.watch.warning(report, &self.control).await?,
+                Err(error) => return Err(self.stream_failed(error).await),
+            }
+        }
+    }
+
+    /// What came before the failure is still delivered, since the server may fail at this point every time.
+    async fn stream_failed(&mut self, error: Error) -> Error {
+        // Before Postgres 18, decoding fails at a change from a time when the publication did not exist.
+        if error.has_sqlstate(&SqlState::UNDEFINED_OBJECT) {
+            return self.control.record_older_slot().await;
+        }
+        if !error.is_disconnection() {
+            self.history.failed_after = self.history.failed_after.max(Some(self.reader.received));
+            drop(tokio::time::timeout(FAREWELL_TIME, self.pipeline.drain()).await);
+        }
+        in_stream(error)
+    }
+
+    async fn tick(&mut self) -> Result<()> {
+        let now = Instant::now();
+        if now > self.heard_at + SILENCE_TIME {
+            return Err(in_stream(Error::unavailable(format!("it has been silent for {SILENCE_TIME:?}"))));
+        }
+        self.pipeline.report_health(now);
+        if self.resend.report_progress(&self.pipeline, now) && self.stop == Stop::NotAsked {
+            self.context.health.enter(Phase::Streaming);
+        }
+        self.note_recovery();
+        if now >= self.status_at + STATUS_INTERVAL {
+            self.confirm(true).await?;
+        }
+        Ok(())
+    }
+
+    fn note_recovery(&mut self) {
+        let received = self.reader.received;
+        if self.history.failed_after.is_none_or(|failed| received > failed || received >= self.wal_end_at_start) {
+            self.history.failed_after = None;
+            self.context.health.clear(Concern::Postgres);
+        }
+    }
+
+    async fn confirm(&mut self, wants_reply: bool) -> Result<()> {
+        self.status_at = Instant::now();
+        self.reader.stream.send_status(self.ledger.stored_position(), wants_reply).await.map_err(in_stream)
+    }
+
+    fn start_job(&mut self, now: Instant) {
+        if !self.job.is_empty() {
+            return;
+        }
+        let (safe, settled) = (self.pipeline.dispatcher.safe_position(), self.pipeline.dispatcher.settled());
+        let is_for_stop = matches!(self.stop, Stop::Sampling { .. });
+        let write = match is_for_stop {
+            true => Some(self.ledger.plan(safe, settled)),
+            false => self.ledger.poll_write(safe, settled, self.watch.is_synchronous, now),
+        };
+        if let Some(write) = write {
+            let (control, has_resent) = (self.control.clone(), self.resend.is_done(&self.pipeline));
+            self.job.spawn(in_time(async move {
+                Ok(Job::Wrote { write, sample: control.write(write, has_resent).await?, is_for_stop })
+            }));
+        } else if self.watch.poll_due(now) {
+            let control = self.control.clone();
+            self.job.spawn(in_time(async move {
+                control.watch().await.map(|(slot, walsender)| Job::Watched(slot, walsender))
+            }));
+        }
+    }
+
+    async fn job_done(&mut self, job: Result<Result<Job>, tokio::task::JoinError>) -> Result<()> {
+        match job.map_err(|error| Error::unavailable(error.to_string()))?? {
+            Job::Wrote { write, sample, is_for_stop } => {
+                self.ledger.written(write, sample, Instant::now());
+                if is_for_stop {
+                    self.stop.sampled(sample.flushed);
+                }
+                self.confirm(true).await?;
+            }
+            Job::Watched(slot, walsender) => self.watch.seen(&slot, walsender, self.reader.received, self.context),
+        }
+        Ok(())
+    }
+
+    /// Stores and confirms all that is settled, and hands the slot back.
+    async fn finish(mut self, stop: &CancellationToken) -> Result<()> {
+        let dispatcher = &self.pipeline.dispatcher;
+        let write = self.ledger.plan(dispatcher.safe_position(), dispatcher.settled());
+        let is_clean = self.pipeline.is_empty() && !dispatcher.in_transaction();
+        let last_write = async {
+            self.job.join_next().await;
+            self.control.write(write, self.resend.is_done(&self.pipeline)).await
+        };
+        let stored = tokio::time::timeout(2 * FAREWELL_TIME, last_write).await;
+        stored.unwrap_or_else(|_| Err(Error::unavailable("postgres did not store the last position in time")))?;
+        self.reader.stream.send_status(write.position, false).await.map_err(in_stream)?;
+        // In the middle of a large transaction the server would first send all of it. It has read the status by then.
+        drop(tokio::time::timeout(FAREWELL_TIME, self.reader.stream.finish()).await);
+        self.pipeline.halt().map_or(Ok(()), Err)?;
+        match is_clean {
+            true => tracing::info!("stopped at {}", write.position),
+            false => tracing::warn!("stopped at {} with events unacknowledged; they stay in the slot", write.position),
+        }
+        if let Some(retention) = self.retention.filter(|_| self.goal == Goal::UntilCaughtUp) {
+            stop.run_until_cancelled(retention.sweep(&mut None)).await.transpose()?;
+        }
+        if let Some(control) = Arc::into_inner(self.control) {
+            control.close().await;
+        }
+        Ok(())
+    }
+}
+
+fn in_stream(error: Error) -> Error {
+    error.during("the stream from postgres")
+}

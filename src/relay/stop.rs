@@ -1,0 +1,61 @@
+//! The steps by which a session ends, and their deadlines.
+
+use std::time::{Duration, Instant};
+
+use pgwire_replication::Lsn;
+
+/// How long a stopping relay reads on, so that the horizon it leaves behind covers what it delivered.
+const CATCH_UP_TIME: Duration = Duration::from_secs(1);
+/// With the last exchange, this stays under the 30 seconds that Kubernetes gives a pod.
+const DRAIN_TIME: Duration = Duration::from_secs(18);
+const STALL_TIME: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stop {
+    NotAsked,
+    /// Waits for a state write that began after the request, to learn where the WAL ended.
+    Sampling {
+        until: Instant,
+    },
+    CatchingUp {
+        to: Lsn,
+        until: Option<Instant>,
+    },
+    /// Finishes the open transaction and waits for acknowledgements.
+    Draining {
+        since: Instant,
+    },
+}
+
+impl Stop {
+    pub(super) fn ask(&mut self, now: Instant) {
+        if !matches!(self, Self::Draining { .. }) {
+            *self = Self::Sampling { until: now + CATCH_UP_TIME };
+        }
+    }
+
+    pub(super) fn sampled(&mut self, flushed: Lsn) {
+        if let Self::Sampling { until } = *self {
+            *self = Self::CatchingUp { to: flushed, until: Some(until) };
+        }
+    }
+
+    pub(super) fn advance(&mut self, safe: Lsn, now: Instant) {
+        let is_over = match *self {
+            Self::Sampling { until } => now >= until,
+            Self::CatchingUp { to, until } => safe >= to || until.is_some_and(|until| now >= until),
+            Self::NotAsked | Self::Draining { .. } => false,
+        };
+        if is_over {
+            *self = Self::Draining { since: now };
+        }
+    }
+
+    pub(super) fn is_draining(self) -> bool {
+        matches!(self, Self::Draining { .. })
+    }
+
+    pub(super) fn has_given_up(self, stalled_for: Duration, now: Instant) -> bool {
+        matches!(self, Self::Draining { since } if now >= since + DRAIN_TIME || stalled_for.min(now - since) >= STALL_TIME)
+    }
+}

@@ -1,0 +1,80 @@
+//! The one task that calls the sink, so that a sink may wait without holding up the replication connection.
+
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+
+use super::receipt::Mailbox;
+use super::{Receipt, Sink};
+use crate::Record;
+use crate::delivery::{Outcome, Ticket};
+
+type Batch = Vec<(Ticket, Record)>;
+
+/// The task ends when the last of these is dropped, after closing the sink.
+#[derive(Clone)]
+pub(crate) struct Feeder(mpsc::UnboundedSender<LaneEnd>);
+
+/// One opening of the sink. Dropping it interrupts the sink and closes it, and late reports go nowhere.
+pub(crate) struct Lane {
+    /// Unbounded, because the dispatcher bounds what is in flight.
+    batches: mpsc::UnboundedSender<Batch>,
+    mailbox: Arc<Mailbox>,
+    _is_open: oneshot::Sender<()>,
+}
+
+struct LaneEnd {
+    batches: mpsc::UnboundedReceiver<Batch>,
+    mailbox: Arc<Mailbox>,
+    closed: oneshot::Receiver<()>,
+}
+
+impl Feeder {
+    pub(crate) fn start(sink: impl Sink) -> (Self, JoinHandle<()>) {
+        let (lanes, receiver) = mpsc::unbounded_channel();
+        (Self(lanes), tokio::spawn(serve(sink, receiver)))
+    }
+
+    /// The lane comes into use when the one before it is dropped.
+    pub(crate) fn open_lane(&self) -> Lane {
+        let ((sender, batches), (is_open, closed)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let mailbox = Arc::<Mailbox>::default();
+        // If the task has panicked, its owner finds out from the join handle.
+        drop(self.0.send(LaneEnd { batches, mailbox: mailbox.clone(), closed }));
+        Lane { batches: sender, mailbox, _is_open: is_open }
+    }
+}
+
+impl Lane {
+    pub(crate) fn send(&self, batch: Batch) {
+        drop(self.batches.send(batch));
+    }
+
+    /// Waits for reports and moves them into `into`, which must be empty. Safe to cancel.
+    pub(crate) async fn receive(&self, into: &mut Vec<(Ticket, Outcome)>) {
+        self.mailbox.receive(into).await;
+    }
+}
+
+async fn serve(mut sink: impl Sink, mut lanes: mpsc::UnboundedReceiver<LaneEnd>) {
+    while let Some(LaneEnd { mut batches, mailbox, closed }) = lanes.recv().await {
+        let feed = async {
+            sink.open().await;
+            while let Some(batch) = batches.recv().await {
+                for (ticket, record) in batch {
+                    let receipt = Receipt::new(ticket, mailbox.clone());
+                    if !receipt.is_void() {
+                        sink.send(record, receipt).await;
+                    }
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = closed => {}
+            () = feed => {}
+        }
+        sink.close().await;
+    }
+}

@@ -1,0 +1,66 @@
+//! Kafka as a sink.
+//!
+//! Records normally go through a producer with librdkafka's gapless guarantee: any permanent error stops it dead, so
+//! nothing overtakes the record that failed. A record that goes alone has nothing behind it, and takes a second
+//! producer that survives a refusal. That is what makes a long run of bad records cheap.
+
+mod config;
+mod context;
+mod partitioner;
+mod producer;
+mod reports;
+mod topics;
+
+use std::sync::Arc;
+
+pub(crate) use config::Connection;
+pub(crate) use topics::probe;
+
+use self::config::Mode;
+use self::producer::Producer;
+use super::{Receipt, Sink};
+use crate::Record;
+use crate::config::KafkaSettings;
+use crate::error::Result;
+use crate::telemetry::Health;
+
+pub(crate) struct KafkaSink {
+    connection: Arc<Connection>,
+    flowing: Option<Producer>,
+    alone: Option<Producer>,
+}
+
+impl KafkaSink {
+    /// Checks the settings with librdkafka, and contacts nothing.
+    pub(crate) fn new(settings: &KafkaSettings, health: &Health) -> Result<Self> {
+        Ok(Self { connection: Arc::new(Connection::new(settings, health)?), flowing: None, alone: None })
+    }
+
+    fn producer(&mut self, mode: Mode) -> Result<&mut Producer> {
+        let producer = if mode == Mode::Alone { &mut self.alone } else { &mut self.flowing };
+        match producer {
+            Some(producer) => Ok(producer),
+            None => Ok(producer.insert(Producer::new(&self.connection, mode)?)),
+        }
+    }
+}
+
+impl Sink for KafkaSink {
+    async fn send(&mut self, record: Record, receipt: Receipt) {
+        match self.producer(if receipt.is_alone() { Mode::Alone } else { Mode::Flowing }) {
+            Ok(producer) => producer.send(&record, receipt).await,
+            Err(error) => receipt.postpone(error.one_line()),
+        }
+    }
+
+    /// Connects ahead of the first record, so that wrong credentials show on an idle relay too.
+    async fn open(&mut self) {
+        if let Err(error) = self.producer(Mode::Flowing) {
+            tracing::warn!("{}", error.one_line());
+        }
+    }
+
+    async fn close(&mut self) {
+        (self.flowing, self.alone) = (None, None);
+    }
+}

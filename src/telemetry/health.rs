@@ -1,0 +1,168 @@
+//! What the relay is doing and what is wrong. Each change is logged here, once.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::metrics;
+use crate::error::printable;
+
+/// No step of the loop may take this long, whatever the servers do.
+const LIVENESS_TIME: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Connecting,
+    Standby,
+    Resending,
+    Streaming,
+    Stopping,
+}
+
+impl Phase {
+    pub(super) const ALL: [Self; 5] =
+        [Self::Connecting, Self::Standby, Self::Resending, Self::Streaming, Self::Stopping];
+
+    pub(super) fn word(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Standby => "standby",
+            Self::Resending => "resending",
+            Self::Streaming => "streaming",
+            Self::Stopping => "stopping",
+        }
+    }
+}
+
+/// The parts that can be in trouble, each independently of the others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Concern {
+    Postgres,
+    /// Postgres holds the stream back for its standbys.
+    Standbys,
+    Resend,
+    Chores,
+    Brokers,
+    Topic,
+    Delivery,
+}
+
+impl Concern {
+    fn all_clear(self) -> &'static str {
+        match self {
+            Self::Postgres => "postgres is back",
+            Self::Standbys => "postgres no longer holds the stream back",
+            Self::Resend => "the resend goes ahead",
+            Self::Chores => "writes to postgres succeed again",
+            Self::Brokers => "kafka is back",
+            Self::Topic => "the topic is no longer waited for",
+            Self::Delivery => "events are flowing again",
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Condition {
+    phase: Phase,
+    troubles: BTreeMap<Concern, String>,
+    last_beat: Instant,
+    logs_troubles: bool,
+}
+
+impl Condition {
+    fn readiness(&self) -> Result<&'static str, String> {
+        match self.phase {
+            _ if !self.troubles.is_empty() => Err(self.troubles.values().cloned().collect::<Vec<_>>().join("\n")),
+            Phase::Connecting => Err("connecting to postgres".to_owned()),
+            Phase::Stopping => Err("stopping".to_owned()),
+            phase => Ok(phase.word()),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Health(watch::Sender<Condition>);
+
+impl Health {
+    pub(crate) fn new() -> Self {
+        let (phase, troubles) = (Phase::Connecting, BTreeMap::new());
+        Self(watch::Sender::new(Condition { phase, troubles, last_beat: Instant::now(), logs_troubles: true }))
+    }
+
+    /// For a command that reports troubles in its own way.
+    pub(crate) fn quiet() -> Self {
+        let health = Self::new();
+        health.0.send_modify(|condition| condition.logs_troubles = false);
+        health
+    }
+
+    /// Returns whether that is a change.
+    pub(crate) fn enter(&self, phase: Phase) -> bool {
+        self.change(|condition| std::mem::replace(&mut condition.phase, phase) != phase)
+    }
+
+    pub(crate) fn trouble(&self, concern: Concern, cause: &str) {
+        let cause = printable(cause);
+        if self.change(|condition| condition.troubles.insert(concern, cause.clone()).as_ref() != Some(&cause))
+            && self.0.borrow().logs_troubles
+        {
+            tracing::warn!("{cause}");
+        }
+    }
+
+    pub(crate) fn clear(&self, concern: Concern) {
+        if self.change(|condition| condition.troubles.remove(&concern).is_some()) {
+            tracing::info!("{}", concern.all_clear());
+        }
+    }
+
+    pub(crate) fn set(&self, concern: Concern, cause: Option<String>) {
+        cause.map_or_else(|| self.clear(concern), |cause| self.trouble(concern, &cause));
+    }
+
+    /// Drops the troubles of a slot that is no longer held, without claiming that they were resolved.
+    pub(crate) fn forget_delivery(&self) {
+        self.change(|condition| {
+            condition.troubles.retain(|concern, _| *concern == Concern::Postgres);
+            true
+        });
+    }
+
+    pub(crate) fn troubles(&self) -> Vec<String> {
+        self.0.borrow().troubles.values().cloned().collect()
+    }
+
+    pub(crate) fn has_trouble(&self, concern: Concern) -> bool {
+        self.0.borrow().troubles.contains_key(&concern)
+    }
+
+    fn change(&self, modify: impl FnOnce(&mut Condition) -> bool) -> bool {
+        let is_changed = self.0.send_if_modified(modify);
+        if is_changed {
+            let condition = self.0.borrow();
+            metrics::set_state(condition.phase, condition.readiness().is_ok());
+        }
+        is_changed
+    }
+
+    pub(crate) fn beat(&self) {
+        self.0.send_if_modified(|condition| {
+            condition.last_beat = Instant::now();
+            false
+        });
+    }
+
+    pub(crate) fn is_alive(&self) -> bool {
+        self.0.borrow().last_beat.elapsed() < LIVENESS_TIME
+    }
+
+    /// The phase if all is well, and otherwise the causes, one a line.
+    pub(crate) fn readiness(&self) -> Result<&'static str, String> {
+        self.0.borrow().readiness()
+    }
+
+    pub(crate) async fn until_ready(&self) {
+        drop(self.0.subscribe().wait_for(|condition| condition.readiness().is_ok()).await);
+    }
+}

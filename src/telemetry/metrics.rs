@@ -1,0 +1,112 @@
+//! Every metric, by name. They go to whichever recorder the process has installed.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use metrics::{Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+
+use super::Phase;
+use crate::postgres::slot::Slot;
+
+/// Topics come from the application's rows. Past this many, the rest share one label, which no topic can have.
+const MAX_TOPIC_LABELS: usize = 500;
+const OTHER_TOPICS: &str = "(other)";
+
+const PUBLISHED: &str = "outbox_relay_events_published_total";
+const COMMIT_TO_ACK: &str = "outbox_relay_commit_to_ack_seconds";
+const DEAD_LETTERS: &str = "outbox_relay_dead_letters_total";
+const RECONNECTIONS: &str = "outbox_relay_reconnections_total";
+const DELETED: &str = "outbox_relay_rows_deleted_total";
+const STATE: &str = "outbox_relay_state";
+const READY: &str = "outbox_relay_ready";
+const OLDEST_AGE: &str = "outbox_relay_oldest_unacked_age_seconds";
+const IN_FLIGHT: &str = "outbox_relay_in_flight_bytes";
+const PARKED: &str = "outbox_relay_parked_events";
+const LAG: &str = "outbox_relay_slot_lag_bytes";
+const RETAINED: &str = "outbox_relay_slot_retained_bytes";
+const HEADROOM: &str = "outbox_relay_slot_headroom_bytes";
+
+/// Describes the metrics, and makes those that alerts compare against exist from the start.
+pub(crate) fn register() {
+    describe_counter!(PUBLISHED, "Records that the sink acknowledged.");
+    describe_histogram!(
+        COMMIT_TO_ACK,
+        "From commit to acknowledgement, for the oldest event of each batch of reports."
+    );
+    describe_counter!(DEAD_LETTERS, "Events that this process parked.");
+    describe_counter!(RECONNECTIONS, "Connections to Postgres that failed or were lost.");
+    describe_counter!(DELETED, "Delivered rows that retention deleted.");
+    describe_gauge!(STATE, "1 for what the relay is doing now.");
+    describe_gauge!(READY, "1 if /readyz answers 200.");
+    describe_gauge!(OLDEST_AGE, "Time since the commit of the oldest event that was read and is not yet settled.");
+    describe_gauge!(IN_FLIGHT, "How much of delivery.buffer is in use.");
+    describe_gauge!(PARKED, "Dead letters that wait for an operator.");
+    describe_gauge!(LAG, "WAL written beyond the slot's confirmed position.");
+    describe_gauge!(RETAINED, "WAL that the slot keeps on disk.");
+    describe_gauge!(HEADROOM, "WAL that may still be written before Postgres gives the slot up. +Inf without a limit.");
+    for name in [DEAD_LETTERS, RECONNECTIONS, DELETED] {
+        counter!(name).increment(0);
+    }
+    drop(histogram!(COMMIT_TO_ACK));
+    set_state(Phase::Connecting, false);
+    set_in_flight(0, Duration::ZERO);
+}
+
+pub(super) fn set_state(phase: Phase, is_ready: bool) {
+    for other in Phase::ALL {
+        gauge!(STATE, "state" => other.word()).set(u8::from(other == phase));
+    }
+    gauge!(READY).set(u8::from(is_ready));
+}
+
+pub(crate) fn set_in_flight(bytes: usize, oldest_age: Duration) {
+    gauge!(IN_FLIGHT).set(bytes as f64);
+    gauge!(OLDEST_AGE).set(oldest_age);
+}
+
+pub(crate) fn set_slot(slot: &Slot, parked: i64) {
+    gauge!(LAG).set(slot.lag_bytes.unwrap_or(0) as f64);
+    gauge!(RETAINED).set(slot.retained_bytes.unwrap_or(0) as f64);
+    gauge!(HEADROOM).set(slot.headroom_bytes.map_or(f64::INFINITY, |bytes| bytes as f64));
+    gauge!(PARKED).set(parked as f64);
+}
+
+pub(crate) fn count_dead_letter() {
+    counter!(DEAD_LETTERS).increment(1);
+}
+
+pub(crate) fn count_reconnection() {
+    counter!(RECONNECTIONS).increment(1);
+}
+
+pub(crate) fn count_deleted(rows: u64) {
+    counter!(DELETED).increment(rows);
+}
+
+/// The metrics of the hot path, with their handles kept.
+pub(crate) struct Published {
+    by_topic: HashMap<String, Counter>,
+    commit_to_ack: Histogram,
+}
+
+impl Published {
+    pub(crate) fn new() -> Self {
+        Self { by_topic: HashMap::new(), commit_to_ack: histogram!(COMMIT_TO_ACK) }
+    }
+
+    pub(crate) fn count(&mut self, topic: &str, records: u64) {
+        let is_full = self.by_topic.len() >= MAX_TOPIC_LABELS;
+        let label = if is_full && !self.by_topic.contains_key(topic) { OTHER_TOPICS } else { topic };
+        if let Some(counter) = self.by_topic.get(label) {
+            return counter.increment(records);
+        }
+        self.by_topic
+            .entry(label.to_owned())
+            .or_insert(counter!(PUBLISHED, "topic" => label.to_owned()))
+            .increment(records);
+    }
+
+    pub(crate) fn observe(&self, commit_to_ack: Duration) {
+        self.commit_to_ack.record(commit_to_ack);
+    }
+}
