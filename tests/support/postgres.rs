@@ -1,0 +1,185 @@
+//! A Postgres server of one's own.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use postgres::{Client, NoTls, SimpleQueryMessage};
+use tempfile::TempDir;
+
+use super::{Process, Signal, eventually, free_port, server_script};
+
+pub(crate) fn postgres_version() -> u32 {
+    std::env::var("TEST_POSTGRES").map_or(18, |text| text.parse().unwrap())
+}
+
+/// A client program. Those of version 18 serve every server.
+pub(crate) fn postgres_tool(name: &str) -> Command {
+    Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join(".cache/postgres-18/bin").join(name))
+}
+
+pub(crate) struct Postgres {
+    pub(crate) process: Process,
+    pub(crate) port: u16,
+    version: u32,
+    settings: Vec<String>,
+    folder: TempDir,
+}
+
+fn folder() -> TempDir {
+    // Under root, the server runs as another user.
+    tempfile::Builder::new().prefix("pg").permissions(PermissionsExt::from_mode(0o755)).tempdir().unwrap()
+}
+
+impl Postgres {
+    /// The tests kill processes, never the machine, so nothing needs to reach the disk.
+    pub(crate) fn start(settings: &[&str]) -> Self {
+        Self::start_version(postgres_version(), &[&["fsync=off", "shared_buffers=32MB"], settings].concat())
+    }
+
+    pub(crate) fn start_version(version: u32, settings: &[&str]) -> Self {
+        Self::launch(version, folder(), settings.iter().map(ToString::to_string).collect())
+    }
+
+    fn launch(version: u32, folder: TempDir, settings: Vec<String>) -> Self {
+        let port = free_port();
+        Self { process: spawn(version, folder.path(), port, &settings), port, version, settings, folder }
+    }
+
+    /// A streaming standby, with a physical slot and an application name of `standby`.
+    pub(crate) fn standby(&self, settings: &[&str]) -> Self {
+        let (folder, source) = (folder(), format!("{}?application_name=standby", self.url()));
+        let mut backup = postgres_tool("pg_basebackup");
+        backup.args([
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+            "--create-slot",
+            "--slot=standby",
+            "--dbname",
+            &source,
+        ]);
+        let output = backup.arg("--pgdata").arg(folder.path().join("data")).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        let settings = self.settings.iter().cloned().chain(settings.iter().map(ToString::to_string));
+        Self::launch(self.version, folder, settings.collect())
+    }
+
+    pub(crate) fn data_folder(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        Client::connect(&self.url(), NoTls).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn execute(&self, statements: &str) {
+        self.client().batch_execute(statements).unwrap();
+    }
+
+    /// Each row as text, with `|` between its values.
+    #[track_caller]
+    pub(crate) fn rows(&self, query: &str) -> Vec<String> {
+        let row = |message| match message {
+            SimpleQueryMessage::Row(row) => {
+                Some((0..row.len()).map(|index| row.get(index).unwrap_or("")).collect::<Vec<_>>().join("|"))
+            }
+            _ => None,
+        };
+        self.client().simple_query(query).unwrap().into_iter().filter_map(row).collect()
+    }
+
+    #[track_caller]
+    pub(crate) fn value(&self, query: &str) -> String {
+        self.rows(query).pop().unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub(crate) fn holds(&self, condition: &str) -> bool {
+        self.value(&format!("select ({condition})")) == "t"
+    }
+
+    #[track_caller]
+    pub(crate) fn until(&self, condition: &str) {
+        eventually(condition, || self.holds(condition));
+    }
+
+    /// Changes a setting that needs no restart.
+    pub(crate) fn reconfigure(&self, name: &str, value: &str) {
+        self.execute(&format!("alter system set {name} = '{value}'"));
+        self.execute("select pg_reload_conf()");
+        self.until(&format!("current_setting('{name}') = '{value}'"));
+    }
+
+    /// Puts these lines ahead of the ones that trust everybody.
+    pub(crate) fn authenticate(&self, lines: &str) {
+        let (path, loaded_at) = (self.data_folder().join("pg_hba.conf"), self.value("select pg_conf_load_time()"));
+        std::fs::write(&path, format!("{lines}\n{}", std::fs::read_to_string(&path).unwrap())).unwrap();
+        self.execute("select pg_reload_conf()");
+        self.until(&format!("pg_conf_load_time() > '{loaded_at}'"));
+    }
+
+    /// Writes WAL that has nothing to do with the outbox.
+    pub(crate) fn churn(&self, megabytes: u32) {
+        self.execute(&format!(
+            "create table if not exists churn (filler text); insert into churn select repeat('x', 1000) from generate_series(1, {megabytes}000)"
+        ));
+    }
+
+    #[track_caller]
+    pub(crate) fn shut_down_fast(&mut self, limit: Duration) {
+        self.process.signal(Signal::SIGINT);
+        assert!(self.process.wait(limit).success());
+    }
+
+    /// An immediate shutdown, which skips the checkpoint.
+    pub(crate) fn crash(&mut self) {
+        self.process.stop();
+    }
+
+    pub(crate) fn start_again(&mut self) {
+        self.process = spawn(self.version, self.folder.path(), self.port, &self.settings);
+    }
+
+    /// Restarts a frozen Postgres 18 with this as its next transaction id.
+    pub(crate) fn skip_to_transaction_id(&mut self, xid: u32) {
+        self.execute(&format!("update pg_database set datfrozenxid = '{xid}'; select pg_catalog.pg_switch_wal()"));
+        self.execute("vacuum freeze pg_database");
+        self.shut_down_fast(super::PATIENCE);
+        // Each file of the commit log covers 2^20 transactions.
+        std::fs::write(self.data_folder().join(format!("pg_xact/{:04X}", xid >> 20)), vec![0; 256 * 1024]).unwrap();
+        let mut reset = server_script();
+        reset.args(["tool", "18"]).arg(self.data_folder()).args([
+            "pg_resetwal",
+            "-x",
+            &xid.to_string(),
+            "-u",
+            &xid.to_string(),
+            ".",
+        ]);
+        let output = reset.output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        self.start_again();
+    }
+
+    pub(crate) fn promote(&self) {
+        assert!(self.holds("pg_promote()"));
+    }
+}
+
+fn spawn(version: u32, folder: &Path, port: u16, settings: &[String]) -> Process {
+    let mut command = server_script();
+    command.args(["postgres", &version.to_string()]).arg(folder.join("data")).arg(port.to_string()).args(settings);
+    let mut process = Process::spawn(command, &folder.join("postgres.log"), Signal::SIGQUIT);
+    eventually("postgres starts", || {
+        assert!(process.is_running(), "postgres did not start; run the tests through scripts/test");
+        Client::connect(&format!("host=127.0.0.1 port={port} user=postgres"), NoTls).is_ok()
+    });
+    process
+}
