@@ -70,5 +70,3 @@ create table if not exists outbox_relay.dead_letters (
     column_values    bytea[],
     unique (slot, fingerprint)
 );
-
-insert into outbox_relay.migrations (version) values (1) on conflict do nothing;

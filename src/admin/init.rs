@@ -186,7 +186,7 @@ pub(crate) fn setup_sql(settings: &Settings) -> String {
          -- Afterwards run `outbox-relay init`, which then only creates the replication slot.\n"
             .to_owned(),
     ];
-    parts.extend(migrations::MIGRATIONS.map(str::to_owned));
+    parts.extend(migrations::script(0));
     parts.extend(settings.tables.iter().filter(|name| name.name == DEFAULT_TABLE).map(migrations::default_table));
     let body = format!(
         "\nbegin\n    if not exists (select from pg_catalog.pg_publication where pubname = {}) then\n        {}\n    end if;\nend\n",

@@ -164,6 +164,7 @@ pub(super) fn scalar(value: Value) -> Result<String, String> {
     match value {
         Value::String(text) => Ok(text),
         Value::Integer(number) => Ok(number.to_string()),
+        // Helm writes every number as a float, and this prints 5.0 as 5.
         Value::Float(number) => Ok(number.to_string()),
         Value::Boolean(flag) => Ok(flag.to_string()),
         _ => Err("expected a string, a number or a boolean".to_owned()),

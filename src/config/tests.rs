@@ -142,3 +142,24 @@ fn any_connection_string_gives_a_target_or_an_error() {
         assert!(target(&text, &[]).map_or_else(|problem| !problem.is_empty(), |target| !target.hosts.is_empty()));
     });
 }
+
+#[test]
+fn the_reference_lists_every_setting_with_its_true_default() {
+    let (defaults, mut keys) = Settings::from_source(Source::default(), &Env::new()).unwrap();
+    let rows =
+        include_str!("../../docs/settings.md").lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));
+    let mut documented = Vec::new();
+    for (key, rest) in rows.filter(|(key, _)| key.contains('.')) {
+        documented.push(key.to_owned());
+        if let Some((default, _)) = rest.strip_prefix('`').and_then(|rest| rest.split_once("` |")) {
+            assert_eq!(
+                format!("{:?}", load(&format!("{key} = {default}"), &[]).unwrap()),
+                format!("{defaults:?}"),
+                "{key}"
+            );
+        }
+    }
+    keys.sort();
+    documented.sort();
+    assert_eq!(documented, keys);
+}

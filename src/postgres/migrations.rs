@@ -4,8 +4,23 @@ use super::Sql;
 use crate::config::{TableName, quote};
 use crate::error::{Error, ErrorKind, Result};
 
-/// In order, from version 1. Each records its own version.
-pub(crate) const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_state.sql")];
+/// In order, from version 1.
+pub(crate) const MIGRATIONS: [&str; 3] = [
+    include_str!("../../migrations/0001_state.sql"),
+    include_str!("../../migrations/0002_functions.sql"),
+    crate::client::inbox::MIGRATION,
+];
+
+/// The migrations after the first `applied`, each followed by the record of its version.
+pub(crate) fn script(applied: usize) -> Vec<String> {
+    let record =
+        |version| format!("insert into outbox_relay.migrations (version) values ({version}) on conflict do nothing;");
+    (1..)
+        .zip(MIGRATIONS)
+        .skip(applied)
+        .map(|(version, migration)| format!("{migration}\n{}\n", record(version)))
+        .collect()
+}
 
 pub(crate) fn default_table(name: &TableName) -> String {
     include_str!("sql/default_table.sql").replace("{table}", &name.to_sql())
@@ -46,7 +61,7 @@ pub(crate) fn not_initialized(problem: impl Into<String>) -> Error {
 
 /// Returns whether there was anything to apply.
 pub(crate) async fn apply(sql: &Sql) -> Result<bool> {
-    let pending = MIGRATIONS.get(applied(sql).await?..).unwrap_or_default();
+    let pending = script(applied(sql).await?);
     if !pending.is_empty() {
         // One string is one transaction. The lock keeps the `init`s of two slots from racing.
         let script = format!("select pg_advisory_xact_lock(hashtext('outbox_relay'), 0);\n{}", pending.concat());

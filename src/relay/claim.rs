@@ -10,7 +10,7 @@ use super::control::{self, Control};
 use super::retention::Retention;
 use super::supervisor::History;
 use crate::delivery::{Sample, StateWrite};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::postgres::slot::{self, Slot};
 use crate::postgres::{Replication, Sql, Survey, dead_letters, migrations};
 use crate::telemetry::{Concern, Phase, metrics};
@@ -51,10 +51,9 @@ pub(super) async fn claim(context: &Context, history: &mut History) -> Result<Cl
         // Only now can nobody else move the slot, so only this survey is final.
         let survey = Survey::take(&sql, settings).await?;
         survey.check(settings)?;
-        let held = survey.slot.as_ref().filter(|slot| slot.active_pid == Some(stream.walsender_pid));
-        let position = held
-            .and_then(|slot| slot.confirmed)
-            .ok_or_else(|| Error::unavailable("postgres released the slot at once"))?;
+        // If the server has failed and let go already, the stream still holds its words.
+        let held = survey.slot.as_ref().filter(|slot| slot.active_pid.is_none_or(|pid| pid == stream.walsender_pid));
+        let position = held.and_then(|slot| slot.confirmed).ok_or_else(control::slot_lost)?;
         let retention = Retention::plan(settings, &sql.server, &survey.tables)?;
         let control = Control::take(context, sql, survey, stream.walsender_pid).await?;
         let first_sample = control.write(StateWrite { position, horizon: None, settled: 0 }, false).await?;

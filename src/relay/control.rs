@@ -35,6 +35,10 @@ pub(super) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<
     }
 }
 
+pub(super) fn slot_lost() -> Error {
+    Error::unavailable("postgres has ended the stream and released the slot")
+}
+
 pub(super) struct Control {
     settings: Arc<Settings>,
     pub(super) server: Server,
@@ -76,8 +80,10 @@ impl Control {
     async fn link(&self) -> Result<MutexGuard<'_, Link>> {
         let mut link = self.link.lock().await;
         if link.sql.is_closed() {
-            *link = Link::new(Sql::reconnect(&self.server).await?).await?;
-            self.held_slot(&link.sql).await?;
+            let new = Link::new(Sql::reconnect(&self.server).await?).await?;
+            // After a failover the same address leads to another timeline, where what we know does not hold.
+            self.slot(&new.sql).await?.active_pid.ok_or_else(slot_lost)?;
+            *link = new;
         }
         Ok(link)
     }
@@ -86,10 +92,10 @@ impl Control {
         Ok(MutexGuard::map(self.link().await?, |link| &mut link.sql))
     }
 
-    async fn held_slot(&self, sql: &Sql) -> Result<Slot> {
-        let slot =
-            Slot::read(sql, &self.settings.slot).await?.filter(|slot| slot.active_pid == Some(self.walsender_pid));
-        slot.ok_or_else(|| Error::unavailable("postgres has ended the stream and released the slot"))
+    /// Fails if another process has it. If none has, the stream has ended, and will say why.
+    async fn slot(&self, sql: &Sql) -> Result<Slot> {
+        let slot = Slot::read(sql, &self.settings.slot).await?;
+        slot.filter(|slot| slot.active_pid.is_none_or(|pid| pid == self.walsender_pid)).ok_or_else(slot_lost)
     }
 
     /// Fails with a gap unless the publication is exactly as it was.
@@ -122,7 +128,7 @@ impl Control {
     pub(super) async fn watch(&self) -> Result<(Slot, Walsender)> {
         self.check_publication().await?;
         let sql = self.sql().await?;
-        let slot = self.held_slot(&sql).await?;
+        let slot = self.slot(&sql).await?;
         metrics::set_slot(&slot, dead_letters::count(&sql, &self.settings.slot).await?);
         Ok((slot, slot::walsender(&sql, self.walsender_pid).await?))
     }

@@ -28,6 +28,7 @@ const TICK: Duration = Duration::from_millis(500);
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 /// Every status asks for a reply, and even a busy walsender answers within half of `wal_sender_timeout`.
 const SILENCE_TIME: Duration = Duration::from_secs(30);
+const LONGEST_TURN: Duration = Duration::from_millis(1);
 const FAREWELL_TIME: Duration = Duration::from_secs(2);
 
 /// The result of a job on the control connection. One runs at a time.
@@ -99,6 +100,7 @@ impl<'a> Session<'a> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let (mut stop_request, mut is_stop_asked) = (std::pin::pin!(stop.cancelled()), false);
+        let mut yielded_at = Instant::now();
         loop {
             let now = Instant::now();
             if !self.resend.is_reading() {
@@ -118,6 +120,11 @@ impl<'a> Session<'a> {
             self.start_job(now);
             if !is_reading || self.resend.is_reading() {
                 self.heard_at = now;
+            }
+            // A backlog never makes this task wait, and the runtime looks at other sockets only when it does.
+            if now > yielded_at + LONGEST_TURN {
+                tokio::task::yield_now().await;
+                yielded_at = Instant::now();
             }
             // The rare branches come first, so that a stream that is always ready cannot starve them.
             tokio::select! {

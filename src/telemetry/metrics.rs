@@ -110,3 +110,16 @@ impl Published {
         self.commit_to_ack.record(commit_to_ack);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_topic_label_is_bounded() {
+        let mut published = Published::new();
+        (0..2 * MAX_TOPIC_LABELS).for_each(|number| published.count(&number.to_string(), 1));
+        assert_eq!(published.by_topic.len(), MAX_TOPIC_LABELS + 1);
+        assert!(published.by_topic.contains_key(OTHER_TOPICS));
+    }
+}

@@ -1,6 +1,6 @@
 //! librdkafka's callbacks. They run on the producer's polling thread.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
@@ -28,20 +28,21 @@ pub(super) struct Context {
     pub(super) is_retired: AtomicBool,
     /// The brokers were found unreachable, and have not answered since.
     pub(super) is_down: AtomicBool,
-    pub(super) has_answered: AtomicBool,
+    /// How often they have been found up.
+    pub(super) answers: AtomicU64,
     last_error: Mutex<Option<(RDKafkaErrorCode, String)>>,
 }
 
 impl Context {
     pub(super) fn new(token_source: Option<SecretSource>, health: Health) -> Self {
-        let [is_retired, is_down, has_answered] = Default::default();
+        let (is_retired, is_down, answers) = Default::default();
         Self {
             token_source,
             health,
             reported: Notify::new(),
             is_retired,
             is_down,
-            has_answered,
+            answers,
             last_error: Mutex::new(None),
         }
     }
@@ -53,7 +54,7 @@ impl Context {
                 format!("kafka authentication failed: {reason}. Check the sasl.* properties or the token")
             }
             Some((_, reason)) => format!("kafka is unreachable: {reason}"),
-            None => "kafka does not answer".to_owned(),
+            None => "kafka is unreachable: no broker answers".to_owned(),
         }
     }
 
@@ -66,7 +67,7 @@ impl Context {
     pub(super) fn found_up(&self) {
         if !self.is_retired.load(Ordering::Relaxed) {
             self.is_down.store(false, Ordering::Relaxed);
-            self.has_answered.store(true, Ordering::Relaxed);
+            self.answers.fetch_add(1, Ordering::Relaxed);
             *self.last_error.lock().unwrap_or_else(PoisonError::into_inner) = None;
             self.health.clear(Concern::Brokers);
         }

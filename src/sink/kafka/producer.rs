@@ -141,7 +141,7 @@ pub(super) fn retire(client: Client) {
 async fn watch_outages(client: Client, connection: Arc<Connection>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
-        if !client.context().has_answered.load(Ordering::Relaxed) || connection.health.has_trouble(Concern::Brokers) {
+        if client.context().answers.load(Ordering::Relaxed) == 0 || connection.health.has_trouble(Concern::Brokers) {
             topics::metadata(&client, None, |_| ()).await;
         }
     }

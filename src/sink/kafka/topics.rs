@@ -1,6 +1,7 @@
 //! Asking the brokers about topics, and creating them.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
@@ -28,12 +29,15 @@ pub(super) async fn metadata<T: Send + 'static>(
     topic: Option<&str>,
     read: fn(&Metadata) -> T,
 ) -> Option<T> {
+    let answers = || client.context().answers.load(Ordering::Relaxed);
+    let answers_before = answers();
     let (asker, topic) = (client.clone(), topic.map(str::to_owned));
     let ask = move || asker.client().fetch_metadata(topic.as_deref(), ANSWER_TIME).map(|metadata| read(&metadata));
     let answer = tokio::task::spawn_blocking(ask).await.ok().and_then(Result::ok);
     match answer {
         Some(_) => client.context().found_up(),
-        None => client.context().found_down(),
+        None if answers() == answers_before => client.context().found_down(),
+        None => {}
     }
     answer
 }
@@ -84,7 +88,7 @@ pub(super) async fn create(
     let admin: AdminClient<Context> =
         connection.client_config(Mode::Alone).create_with_context(connection.context()).map_err(creation_error)?;
     let results = admin.create_topics([&new], &AdminOptions::new().request_timeout(Some(ANSWER_TIME))).await;
-    admin.inner().context().is_retired.store(true, std::sync::atomic::Ordering::Relaxed);
+    admin.inner().context().is_retired.store(true, Ordering::Relaxed);
     tokio::task::spawn_blocking(move || drop(admin));
     let failure = match results.map(|results| results.into_iter().next()) {
         Ok(Some(Ok(_))) => return Ok(tracing::info!("created kafka topic {topic}")),

@@ -1,0 +1,49 @@
+//! Makes an effect happen once, although its event may arrive more than once.
+//!
+//! ```no_run
+//! use outbox_relay::client::inbox;
+//!
+//! # async fn example(postgres: &mut tokio_postgres::Client, key: &str) -> Result<(), Box<dyn std::error::Error>> {
+//! let transaction = postgres.transaction().await?;
+//! if inbox::first_time(&transaction, "billing", key).await? {
+//!     transaction.execute("update totals set orders = orders + 1", &[]).await?;
+//! }
+//! transaction.commit().await?;
+//! # Ok(())
+//! # }
+//! ```
+
+use std::time::Duration;
+
+use super::{Connection, Error, Transaction};
+
+/// The SQL that creates the inbox. It may be run again. `outbox-relay init` runs it too.
+pub const MIGRATION: &str = include_str!("../../migrations/0003_inbox.sql");
+
+/// Notes that `consumer` is handling `key`, and returns whether this is the first time.
+///
+/// If another transaction is handling the same key, this waits for it: after its commit the answer is no, and after
+/// its rollback yes. Above `read committed`, Postgres reports that commit as a serialization failure instead.
+pub async fn first_time(mut transaction: impl Transaction, consumer: &str, key: &str) -> Result<bool, Error> {
+    let insert = "insert into outbox_relay.inbox (consumer, key) values ($1, $2) on conflict do nothing returning ''";
+    Ok(!transaction.values(insert, &[consumer, key]).await?.is_empty())
+}
+
+/// Forgets the keys that `consumer` handled longer ago than `age`, in small batches, and returns how many there were.
+///
+/// An event that arrives again after that has its effect again, so choose an age beyond the topic's retention.
+pub async fn prune(mut connection: impl Connection, consumer: &str, age: Duration) -> Result<u64, Error> {
+    const BATCH_ROWS: usize = 1000;
+    let delete = "delete from outbox_relay.inbox where ctid = any(array(
+            select ctid from outbox_relay.inbox where consumer = $1 and handled_at < now() - make_interval(secs => $2::float8)
+            limit $3::int
+        )) returning ''";
+    let (age_s, batch_rows, mut total) = (age.as_secs_f64().to_string(), BATCH_ROWS.to_string(), 0);
+    loop {
+        let deleted = connection.values(delete, &[consumer, &age_s, &batch_rows]).await?.len();
+        total += deleted as u64;
+        if deleted < BATCH_ROWS {
+            return Ok(total);
+        }
+    }
+}
