@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueEnum};
 
-use super::{check, dead_letters, drop, init, recover, replay, run, status};
+use super::{check, dead_letters, drop, import_debezium, init, recover, replay, run, status};
 use crate::admin::Existing;
 
 const EXAMPLES: &str = "\
@@ -32,6 +32,8 @@ pub(super) struct Args {
 pub(super) enum Command {
     #[command(flatten)]
     Configured(Configured),
+    /// Print the settings that match a Debezium outbox connector
+    ImportDebezium(import_debezium::Args),
     /// Print shell completions
     #[command(after_help = "Example:\n  outbox-relay completions bash > /etc/bash_completion.d/outbox-relay")]
     Completions { shell: clap_complete::Shell },

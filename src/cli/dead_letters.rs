@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::output::{print, print_json};
-use crate::config::{Settings, TableName};
-use crate::delivery::{Outcome, Ticket};
+use crate::config::Settings;
+use crate::delivery::{Batch, Outcome, Ticket};
 use crate::error::{Error, Result, printable};
 use crate::mapping::{Content, Mapper, Origin, Record, Shape};
 use crate::postgres::catalog::Table;
@@ -163,7 +163,8 @@ async fn retry(sql: Sql, settings: &Settings, ids: &[i64]) -> Result<()> {
             print(format!("{id} was taken by another retry"))?;
             continue;
         };
-        let outcome = match record_of(&letter, settings) {
+        let table = tables.iter().find(|table| Some(table.key()) == letter.summary.table);
+        let outcome = match record_of(&letter, table, settings) {
             Ok(record) => publish(&context, &lane, round, record).await?,
             Err(reason) => Err(reason),
         };
@@ -174,10 +175,7 @@ async fn retry(sql: Sql, settings: &Settings, ids: &[i64]) -> Result<()> {
                 dead_letters::count_failure(&transaction, id, &reason).await.map(|()| Mark::Attempt(reason))?
             }
         };
-        let name = letter.summary.table.as_deref().and_then(TableName::parse);
-        if let Some((table, event_id)) =
-            tables.iter().find(|table| Some(&table.name) == name.as_ref()).zip(letter.summary.event_id)
-        {
+        if let Some((table, event_id)) = table.zip(letter.summary.event_id) {
             mark.write(&transaction, table, &[&event_id], &role).await?;
         }
         transaction.commit().await?;
@@ -198,7 +196,7 @@ async fn retry(sql: Sql, settings: &Settings, ids: &[i64]) -> Result<()> {
 }
 
 /// A row is mapped by today's settings, since a change to them may be what mends it.
-fn record_of(letter: &Letter, settings: &Settings) -> Result<Record, String> {
+fn record_of(letter: &Letter, table: Option<&Table>, settings: &Settings) -> Result<Record, String> {
     let row = match &letter.body {
         Body::Record(record) => {
             return settings.rules.admit_topic(Some(record.topic().as_bytes())).map(|_| record.clone());
@@ -208,12 +206,13 @@ fn record_of(letter: &Letter, settings: &Settings) -> Result<Record, String> {
     let mut mapper = Mapper::new(settings.rules.clone());
     let origin =
         Origin { lsn: letter.lsn, commit_time_us: letter.timestamp_ms.saturating_mul(1000), ..Origin::default() };
+    let facts = table.map(|table| table.facts.clone()).unwrap_or_default();
     let mut values = row.values.iter().map(Option::as_deref);
     let event = match letter.summary.table {
         Some(_) if row.values.len() != row.columns.len() => {
             return Err("the letter's columns and values differ in number".to_owned());
         }
-        Some(_) => mapper.map_row(&Shape::new(row.columns.clone(), &settings.rules), values, origin),
+        Some(_) => mapper.map_row(&Shape::new(row.columns.clone(), &facts, &settings.rules), values, origin),
         None => mapper.map_message(values.next().flatten().unwrap_or_default(), origin),
     };
     match event.content {
@@ -224,7 +223,7 @@ fn record_of(letter: &Letter, settings: &Settings) -> Result<Record, String> {
 
 /// The inner error is a refusal of this record. The outer one would meet every other letter too.
 async fn publish(context: &Context, lane: &Lane, round: u64, record: Record) -> Result<Result<(), String>> {
-    lane.send(vec![(Ticket { round, seq: 0, is_alone: true }, record)]);
+    lane.send(Batch { records: vec![(Ticket { round, seq: 0, is_alone: true }, record)], progress: None });
     let mut reports = Vec::new();
     drop(tokio::time::timeout(ANSWER_TIME, lane.receive(&mut reports)).await);
     let cause = match reports.pop().map(|(_, outcome)| outcome) {

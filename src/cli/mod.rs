@@ -4,6 +4,7 @@ mod args;
 mod check;
 mod dead_letters;
 mod drop;
+mod import_debezium;
 mod init;
 mod output;
 mod recover;
@@ -31,6 +32,7 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Args::command(), "outbox-relay", &mut script);
             output::print(String::from_utf8_lossy(&script).trim_end())
         }
+        Command::ImportDebezium(args) => import_debezium::execute(&args),
         Command::Configured(command) => {
             Settings::load(config.as_deref()).and_then(|settings| in_runtime(command, &settings))
         }

@@ -2,6 +2,7 @@
 
 pub(crate) mod conninfo;
 mod kafka;
+mod router;
 mod secret;
 mod settings;
 mod source;

@@ -10,7 +10,7 @@ use super::table_name::MAX_NAME_BYTES;
 use super::{Env, KafkaSettings, Secret, SecretSource, TableName, Target, text};
 use crate::delivery::{Limits, OnBadRecord};
 use crate::error::{Error, Result};
-use crate::mapping::{ColumnNames, Role, Rules};
+use crate::mapping::{ColumnNames, Role, Rules, is_legal_topic};
 
 pub(crate) const DEFAULT_TABLE: &str = "outbox_messages";
 const DEFAULT_FILE: &str = "outbox-relay.toml";
@@ -41,6 +41,7 @@ pub struct Settings {
     /// `None` if this relay leaves status columns alone.
     pub(crate) status_words: Option<StatusWords>,
     pub(crate) limits: Limits,
+    pub(crate) is_exactly_once: bool,
     pub(crate) process: ProcessSettings,
 }
 
@@ -86,6 +87,11 @@ impl Settings {
         Self::from_source(Source::from_toml(text)?, &process_env()).map(|(settings, _)| settings)
     }
 
+    /// Checks TOML text on its own, whatever the environment holds.
+    pub(crate) fn check_toml(text: &str) -> Result<()> {
+        Self::from_source(Source::from_toml(text)?, &Env::new()).map(drop)
+    }
+
     /// Also returns the name of every setting.
     pub(super) fn from_source(mut source: Source, env: &Env) -> Result<(Self, Vec<String>)> {
         let slot = source.parsed("postgres.slot", slot_name)?.unwrap_or_else(|| "outbox_relay".to_owned());
@@ -101,6 +107,8 @@ impl Settings {
             logical_messages: source.flag("outbox.logical_messages", false)?,
             status_words: status_words(&mut source)?,
             limits: limits(&mut source)?,
+            is_exactly_once: source
+                .choice("delivery.guarantee", &[("at-least-once", false), ("exactly-once", true)])?,
             process: process(&mut source)?,
         };
         Ok((settings, source.finish()?))
@@ -176,10 +184,15 @@ fn rules(source: &mut Source) -> Result<Rules> {
             false => Err("expected topic names, in which * stands for any text and ? for one character".to_owned()),
         }
     })?;
+    let progress_topic = source.parsed("delivery.progress_topic", |name| {
+        is_legal_topic(name).then(|| name.to_owned()).ok_or_else(|| "expected a legal Kafka topic name".to_owned())
+    })?;
     Ok(Rules {
         columns,
+        progress_topic: progress_topic.unwrap_or_else(|| "outbox-relay.progress".to_owned()),
         allowed_topics: allowed_topics.unwrap_or_else(|| vec![WildMatch::new("*")]),
         lsn_header: source.flag("outbox.lsn_header", false)?,
+        router: super::router::read(source)?,
     })
 }
 
@@ -201,7 +214,6 @@ fn status_words(source: &mut Source) -> Result<Option<StatusWords>> {
 }
 
 fn limits(source: &mut Source) -> Result<Limits> {
-    source.choice("delivery.guarantee", &[("at-least-once", ())])?;
     let buffer_bytes = source.take("delivery.buffer", |value| {
         let size = source::scalar(value)?.parse::<bytesize::ByteSize>().ok();
         let size =

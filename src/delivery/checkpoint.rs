@@ -45,7 +45,8 @@ pub(super) struct Checkpoint<T> {
     /// Each position is safe once every event before the number beside it is released.
     positions: VecDeque<(Seq, Lsn)>,
     safe: Lsn,
-    in_transaction: bool,
+    /// The number of the first event of the transaction that is being read.
+    open_since: Option<Seq>,
     held_bytes: usize,
     limit_bytes: usize,
 }
@@ -57,14 +58,14 @@ impl<T> Checkpoint<T> {
             first: 0,
             positions: VecDeque::new(),
             safe: slot_position,
-            in_transaction: false,
+            open_since: None,
             held_bytes: 0,
             limit_bytes,
         }
     }
 
     pub(super) fn begin(&mut self) {
-        self.in_transaction = true;
+        self.open_since = Some(self.end());
     }
 
     pub(super) fn admit(&mut self, item: T, size_bytes: usize) {
@@ -74,12 +75,12 @@ impl<T> Checkpoint<T> {
     }
 
     pub(super) fn commit(&mut self, end_lsn: Lsn) {
-        self.in_transaction = false;
+        self.open_since = None;
         self.enqueue(end_lsn);
     }
 
     pub(super) fn keepalive(&mut self, wal_end: Lsn) {
-        if !self.in_transaction {
+        if !self.in_transaction() {
             self.enqueue(wal_end);
         }
     }
@@ -125,7 +126,14 @@ impl<T> Checkpoint<T> {
     }
 
     pub(super) fn in_transaction(&self) -> bool {
-        self.in_transaction
+        self.open_since.is_some()
+    }
+
+    /// Where the last whole transaction ends. One that does not fit the bound can never be whole, and counts as far as
+    /// it has been read.
+    pub(super) fn whole_transactions_end(&self) -> Seq {
+        let fits = |since: &Seq| *since > self.first || *since == self.first && self.has_room();
+        self.open_since.filter(fits).unwrap_or_else(|| self.end())
     }
 
     /// The number of the oldest event held. Every earlier one is settled.

@@ -7,11 +7,15 @@
 //! Kafka refuses whole batches. A record from a refused batch is only a suspect, and goes again *alone*. Attempts
 //! count only when the fault is certainly the record's own.
 
+mod batches;
+
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
 
+use self::batches::Batches;
+pub(crate) use self::batches::{Batch, Opening};
 use super::Backoff;
 use super::checkpoint::{Checkpoint, Seq};
 use crate::mapping::{Content, Event, Record};
@@ -62,14 +66,26 @@ pub(crate) enum Outcome {
 #[derive(Debug, Clone)]
 pub(crate) enum Chore {
     MarkSent(Event),
-    CountAttempt { event: Event, error: String },
-    Park { event: Event, error: String, attempts: u32 },
+    /// An earlier session dealt with it, and may have parked it.
+    MarkSentIfPending(Event),
+    CountAttempt {
+        event: Event,
+        error: String,
+    },
+    Park {
+        event: Event,
+        error: String,
+        attempts: u32,
+    },
 }
 
 impl Chore {
     pub(crate) fn event(&self) -> &Event {
         match self {
-            Self::MarkSent(event) | Self::CountAttempt { event, .. } | Self::Park { event, .. } => event,
+            Self::MarkSent(event)
+            | Self::MarkSentIfPending(event)
+            | Self::CountAttempt { event, .. }
+            | Self::Park { event, .. } => event,
         }
     }
 }
@@ -124,6 +140,8 @@ pub(crate) struct Dispatcher {
     chores: VecDeque<(Option<Seq>, Chore)>,
     chores_out: usize,
     obstacle: Option<String>,
+    /// Set under exactly-once.
+    batches: Option<Batches>,
 }
 
 impl Dispatcher {
@@ -142,6 +160,7 @@ impl Dispatcher {
             chores: VecDeque::new(),
             chores_out: 0,
             obstacle: None,
+            batches: None,
         }
     }
 
@@ -178,6 +197,7 @@ impl Dispatcher {
                     true => Phase::Resting { until: now + self.backoff.next_delay() },
                     false => Phase::Sending,
                 };
+                self.batches.iter_mut().filter(|_| needs_reset).for_each(Batches::sink_was_reset);
                 needs_reset
             }
             Phase::Resting { until } if now >= until => {
@@ -188,8 +208,16 @@ impl Dispatcher {
         }
     }
 
-    /// The next record to hand to the sink, if one may go now.
-    pub(crate) fn poll_send(&mut self) -> Option<(Ticket, Record)> {
+    /// The records to hand to the sink now, if any.
+    pub(crate) fn poll_batch(&mut self) -> Option<Batch> {
+        if self.batches.is_some() {
+            return self.poll_transaction();
+        }
+        let records: Vec<_> = std::iter::from_fn(|| self.poll_send()).collect();
+        (!records.is_empty()).then_some(Batch { records, progress: None })
+    }
+
+    fn poll_send(&mut self) -> Option<(Ticket, Record)> {
         while matches!(self.phase, Phase::Sending) && !self.is_one_alone {
             let seq = self.cursor.max(self.checkpoint.first());
             let entry = self.checkpoint.get_mut(seq)?;
@@ -230,7 +258,10 @@ impl Dispatcher {
         (self.in_flight, self.is_one_alone) = (self.in_flight - 1, false);
         entry.stage = Stage::Unsent;
         match outcome {
+            // It passed its trial, and goes with its transaction.
+            Outcome::Acknowledged if ticket.is_alone && self.batches.is_some() => entry.is_suspect = false,
             Outcome::Acknowledged => {
+                self.batches.iter_mut().for_each(Batches::committed);
                 entry.stage = Stage::Decided;
                 match entry.event.origin.has_status {
                     true => self.chores.push_back((Some(ticket.seq), Chore::MarkSent(entry.event.clone()))),
@@ -256,7 +287,10 @@ impl Dispatcher {
                 let is_last = entry.attempts + 1 >= self.limits.max_attempts;
                 let in_crowd = self.last_given_up_at.is_some_and(|at| now < at + CROWD_TIME);
                 self.obstacle = Some(format!("{} was refused: {error}", entry.event.describe())).filter(|_| !is_last);
-                self.cautious_records = CAUTIOUS_RECORDS;
+                match self.batches {
+                    None => self.cautious_records = CAUTIOUS_RECORDS,
+                    Some(_) => self.suspect_those_after(ticket.seq),
+                }
                 self.count_attempt(ticket.seq, error, is_last);
                 if is_last {
                     self.last_given_up_at = Some(now);
@@ -311,7 +345,8 @@ impl Dispatcher {
 
     /// The bad event to halt on and its error, once everything before it is settled.
     pub(crate) fn halted(&self) -> Option<(&Event, &str)> {
-        match self.checkpoint.get(self.checkpoint.first())? {
+        let seq = self.batches.as_ref().and_then(|batches| batches.halted_at).unwrap_or(self.checkpoint.first());
+        match self.checkpoint.get(seq)? {
             Entry { stage: Stage::Halting(error), event, .. } if self.chores.is_empty() => Some((event, error)),
             _ => None,
         }

@@ -7,9 +7,11 @@ mod backoff;
 mod checkpoint;
 mod dispatcher;
 mod horizon;
+mod resume;
 #[cfg(test)]
 mod simulation;
 
 pub(crate) use backoff::Backoff;
-pub(crate) use dispatcher::{Chore, Dispatcher, Limits, OnBadRecord, Outcome, Ticket};
+pub(crate) use dispatcher::{Batch, Chore, Dispatcher, Limits, OnBadRecord, Opening, Outcome, Ticket};
 pub(crate) use horizon::{Ledger, Sample, StateWrite};
+pub(crate) use resume::{Commit, Finding, Lineage, Progress, Resume};

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use pgwire_replication::Lsn;
+
 use super::Record;
 use crate::pgoutput::Column;
 
@@ -24,6 +26,13 @@ pub(crate) struct Origin {
     /// The event's place in its transaction, or among the rows read from the table.
     pub(crate) ordinal: u64,
     pub(crate) commit_time_us: i64,
+}
+
+impl Origin {
+    /// Where the transaction's commit record starts.
+    pub(crate) fn commit_lsn(&self) -> Lsn {
+        Lsn(self.lsn.saturating_sub(1))
+    }
 }
 
 #[derive(Debug, Clone)]

@@ -1,7 +1,9 @@
 //! Which column of a table plays which part.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use super::router::Routing;
 use super::types;
 use crate::error::{Error, Result};
 use crate::pgoutput::Column;
@@ -71,6 +73,7 @@ pub(crate) type ColumnNames = BTreeMap<Role, String>;
 pub(crate) struct Layout {
     places: [Option<usize>; ROLES.len()],
     pub(super) topic_prefix: &'static str,
+    pub(super) routing: Option<Arc<Routing>>,
 }
 
 impl Layout {
@@ -81,7 +84,7 @@ impl Layout {
             Error::settings(format!("{problem}; its columns are {}", found.join(", ")))
                 .with_hint(format!("Name the column under [outbox.columns], as in: {} = \"its_name\"", role.setting()))
         };
-        let mut layout = Self { places: [None; ROLES.len()], topic_prefix: "" };
+        let mut layout = Self { places: [None; ROLES.len()], topic_prefix: "", routing: None };
         for (role, setting, recognised) in ROLES {
             let fits = |place: &usize| role.fits(columns[*place].type_oid);
             layout.places[role as usize] = match names.get(&role).map(String::as_str) {
@@ -122,7 +125,10 @@ impl Layout {
 
     /// The indexes of the columns that go into a record.
     pub(crate) fn sent_places(&self) -> impl Iterator<Item = usize> {
-        Role::SENT.into_iter().filter_map(|role| self.place(role))
+        Role::SENT
+            .into_iter()
+            .filter_map(|role| self.place(role))
+            .chain(self.routing.iter().flat_map(|routing| routing.places()))
     }
 
     pub(crate) fn has_status(&self) -> bool {

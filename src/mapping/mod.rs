@@ -6,6 +6,7 @@ mod layout;
 mod logical;
 mod mapper;
 mod record;
+pub(crate) mod router;
 #[cfg(test)]
 mod tests;
 pub(crate) mod types;
@@ -13,6 +14,6 @@ pub(crate) mod types;
 pub(crate) use event::{Content, Event, Origin, SourceRow, Unmappable};
 pub(crate) use layout::{ColumnNames, Layout, Role};
 pub(crate) use logical::PREFIX as LOGICAL_PREFIX;
-pub(crate) use mapper::{Mapper, Rules, Shape};
+pub(crate) use mapper::{Mapper, Rules, Shape, TableFacts, is_legal_topic};
 pub use record::Record;
 pub(crate) use record::{Parts, RecordArena};

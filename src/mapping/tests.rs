@@ -5,7 +5,13 @@ use super::*;
 use crate::pgoutput::Column;
 
 fn rules() -> Rules {
-    Rules { columns: ColumnNames::new(), allowed_topics: vec![WildMatch::new("*")], lsn_header: false }
+    Rules {
+        columns: ColumnNames::new(),
+        allowed_topics: vec![WildMatch::new("*")],
+        progress_topic: "progress".to_owned(),
+        lsn_header: false,
+        router: None,
+    }
 }
 
 fn column(name: &str) -> Column {
@@ -18,7 +24,7 @@ fn column(name: &str) -> Column {
 }
 
 fn map(rules: Rules, row: &[(&str, Option<&str>)]) -> Result<Record, String> {
-    let shape = Shape::new(row.iter().map(|(name, _)| column(name)).collect(), &rules);
+    let shape = Shape::new(row.iter().map(|(name, _)| column(name)).collect(), &TableFacts::default(), &rules);
     let values = row.iter().map(|(_, value)| value.map(str::as_bytes));
     outcome(Mapper::new(rules).map_row(&shape, values, Origin { lsn: 0x1_0000_00AB, ..Origin::default() }))
 }

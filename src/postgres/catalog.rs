@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::Sql;
 use crate::config::{Settings, StatusWords, TableName, quote};
 use crate::error::{Error, Result};
-use crate::mapping::{Layout, Role, Shape};
+use crate::mapping::router::Declared;
+use crate::mapping::{Layout, Role, Shape, TableFacts};
 use crate::pgoutput::Column;
 
 #[derive(Debug, Clone)]
@@ -16,6 +17,7 @@ pub(crate) struct Table {
     pub(crate) is_partitioned: bool,
     pub(crate) columns: Arc<[Column]>,
     type_names: Vec<String>,
+    pub(crate) facts: TableFacts,
     pub(crate) layout: Layout,
     /// Set if the table has status columns and this relay keeps them.
     pub(crate) status: Option<StatusWords>,
@@ -23,14 +25,15 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) async fn find(sql: &Sql, name: &TableName, settings: &Settings) -> Result<Option<Self>> {
-        let query = "select c.oid, nspname::text, relkind::text, relkind = 'r' and exists (select from pg_inherits where inhparent = c.oid)
-            from pg_class c join pg_namespace n on n.oid = relnamespace
-            where relname = $1::text::name and nspname = any($2::text[]::name[])
-            order by array_position($2, nspname::text) limit 1";
         let schemas = name.schema.clone().map_or_else(|| sql.server.schemas.clone(), |schema| vec![schema]);
-        let Some(row) = sql.query_opt(query, &[&name.name, &schemas]).await? else { return Ok(None) };
+        let Some(row) = sql
+            .query_opt(include_str!("sql/find_table.sql"), &[&name.name, &schemas, &settings.rules.router.is_some()])
+            .await?
+        else {
+            return Ok(None);
+        };
         let (oid, kind): (u32, &str) = (row.try_get(0)?, row.try_get(2)?);
-        let name = TableName { schema: row.try_get(1)?, name: name.name.clone() };
+        let name = TableName { schema: row.try_get(1)?, name: row.try_get(4)? };
         if !matches!(kind, "r" | "p") {
             return Err(Error::settings(format!("outbox.tables: {name} is not a table")));
         }
@@ -39,19 +42,41 @@ impl Table {
                 .with_hint("Use declarative partitioning, or list the child tables instead."));
         }
         let (mut columns, mut type_names, mut generated) = (Vec::new(), Vec::new(), Vec::<bool>::new());
+        let plain_name = format!("{}.{}", name.schema.as_deref().unwrap_or_default(), name.name);
+        let mut facts = TableFacts { plain_name, ..TableFacts::default() };
         for row in sql.query(include_str!("sql/columns.sql"), &[&oid]).await? {
-            columns.push(Column { name: row.try_get(0)?, type_oid: row.try_get(1)?, type_modifier: row.try_get(2)? });
-            type_names.push(row.try_get(3)?);
-            generated.push(row.try_get(4)?);
+            columns.push(Column {
+                name: row.try_get("name")?,
+                type_oid: row.try_get("type")?,
+                type_modifier: row.try_get("modifier")?,
+            });
+            type_names.push(row.try_get("type_name")?);
+            generated.push(row.try_get("is_generated")?);
+            let declared = Declared {
+                is_required: row.try_get("is_required")?,
+                default: row.try_get("default_expression")?,
+                enum_labels: row.try_get("enum_labels")?,
+                is_text_like: row.try_get("is_text_like")?,
+            };
+            facts.declarations.insert(row.try_get("name")?, declared);
         }
-        let layout = settings.rules.layout(&columns).map_err(|error| error.during(format!("table {name}")))?;
+        let layout = settings.rules.layout(&columns, &facts).map_err(|error| error.during(format!("table {name}")))?;
         if let Some(place) = layout.sent_places().find(|&place| generated[place]) {
             let column = &columns[place].name;
             return Err(Error::settings(format!("column {column:?} of {name} is generated, and so is not replicated"))
                 .with_hint("Fill it by a default or a trigger, or name another column under [outbox.columns]."));
         }
         let status = settings.status_words.clone().filter(|_| layout.has_status());
-        Ok(Some(Self { name, oid, is_partitioned: kind == "p", columns: columns.into(), type_names, layout, status }))
+        Ok(Some(Self {
+            name,
+            oid,
+            is_partitioned: kind == "p",
+            columns: columns.into(),
+            type_names,
+            facts,
+            layout,
+            status,
+        }))
     }
 
     /// Every table in `outbox.tables`, in that order, or the name of the first that does not exist.

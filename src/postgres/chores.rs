@@ -8,6 +8,7 @@ use tokio_postgres::types::Type;
 
 use super::catalog::Table;
 use super::migrations::if_denied;
+use super::rows::Filter;
 use super::{Sql, dead_letters};
 use crate::delivery::Chore;
 use crate::error::Result;
@@ -18,15 +19,17 @@ pub(crate) async fn perform(sql: &mut Sql, slot: &str, tables: &[Table], chores:
     wait_until_visible(sql, chores).await?;
     let (is_utf8, role) = (sql.server.is_utf8, sql.role());
     let transaction = sql.transaction().await?;
-    let mut sent = vec![Vec::new(); tables.len()];
+    // For each table, the ids for `Sent` and those for `SentIfPending`.
+    let mut sent = vec![[Vec::new(), Vec::new()]; tables.len()];
     let mut letters = Vec::new();
     for chore in chores {
         let event = chore.event();
         let place = event.origin.table.map(usize::from);
         let table = place.and_then(|place| tables.get(place));
         let mark = match chore {
-            Chore::MarkSent(_) => {
-                place.and_then(|place| sent.get_mut(place)).into_iter().for_each(|ids| ids.extend(event.id()));
+            Chore::MarkSent(_) | Chore::MarkSentIfPending(_) => {
+                let list = usize::from(matches!(chore, Chore::MarkSentIfPending(_)));
+                place.and_then(|place| sent.get_mut(place)).into_iter().for_each(|ids| ids[list].extend(event.id()));
                 continue;
             }
             Chore::CountAttempt { error, .. } => Mark::Attempt(dead_letters::storable(error, is_utf8)),
@@ -40,8 +43,10 @@ pub(crate) async fn perform(sql: &mut Sql, slot: &str, tables: &[Table], chores:
             mark.write(&transaction, table, &[id], &role).await?;
         }
     }
-    for (table, ids) in tables.iter().zip(sent) {
-        Mark::Sent.write(&transaction, table, &ids, &role).await?;
+    for (table, lists) in tables.iter().zip(sent) {
+        for (mark, ids) in [Mark::Sent, Mark::SentIfPending].into_iter().zip(lists) {
+            mark.write(&transaction, table, &ids, &role).await?;
+        }
     }
     transaction.commit().await?;
     Ok(letters)
@@ -72,6 +77,7 @@ async fn wait_until_visible(sql: &Sql, chores: &[Chore]) -> Result<()> {
 
 pub(crate) enum Mark {
     Sent,
+    SentIfPending,
     Attempt(String),
     Failed,
 }
@@ -90,8 +96,10 @@ impl Mark {
         if ids.is_empty() || assignments.is_empty() {
             return Ok(());
         }
+        let rows = if matches!(self, Self::SentIfPending) { Filter::undelivered(table, None) } else { Filter::all() };
         let name = table.name.to_sql();
-        let statement = format!("update {name} set {} where {id} = any($1::{id_type}[])", assignments.join(", "));
+        let statement =
+            format!("update {name} set {} where {id} = any($1::{id_type}[]) and {rows}", assignments.join(", "));
         let updated = transaction.query_typed(&statement, &[(&ids, Type::TEXT_ARRAY)]).await;
         let fix = || format!("As the table's owner, run: grant select, update on {} to {role};", table.name);
         updated.map(drop).map_err(|error| if_denied(error, fix).during(format!("cannot mark rows of {}", table.name)))
@@ -101,7 +109,7 @@ impl Mark {
         let Some(words) = &table.status else { return Vec::new() };
         let now = || "pg_catalog.now()".to_owned();
         let values = match self {
-            Self::Sent => vec![
+            Self::Sent | Self::SentIfPending => vec![
                 (Role::Status, escape_literal(&words.dispatched)),
                 (Role::DispatchedAt, now()),
                 (Role::FailedAt, "null".to_owned()),

@@ -33,6 +33,9 @@ pub(crate) enum Frame {
 pub(crate) struct Replication {
     wire: Wire,
     pub(crate) walsender_pid: i32,
+    pub(crate) timeline: u32,
+    /// Each earlier timeline, and where this one's history leaves it.
+    pub(crate) switches: Vec<(u32, Lsn)>,
 }
 
 impl Replication {
@@ -43,34 +46,55 @@ impl Replication {
             let mut wire = Wire::new(route.open().await?);
             auth::log_in(&mut wire, &route.target, password).await?;
             while wire.receive().await?.0 != b'Z' {}
-            let mut connection = Self { wire, walsender_pid: 0 };
-            if connection.first_value("IDENTIFY_SYSTEM").await?.parse() != Ok(server.system_identifier.cast_unsigned())
-            {
+            let mut connection = Self { wire, walsender_pid: 0, timeline: 0, switches: Vec::new() };
+            let [system_identifier, timeline] = connection.first_row("IDENTIFY_SYSTEM").await?;
+            if system_identifier.parse() != Ok(server.system_identifier.cast_unsigned()) {
                 return Err(Error::unavailable("it reached another server than the SQL connection did"));
             }
-            connection.first_value(PIN_SESSION).await?;
-            let pid = connection.first_value("select pg_backend_pid()").await?;
+            connection.first_row::<1>(PIN_SESSION).await?;
+            let [pid] = connection.first_row("select pg_backend_pid()").await?;
             connection.walsender_pid = pid.parse().map_err(protocol_error)?;
+            connection.timeline = timeline.parse().map_err(protocol_error)?;
             Ok(connection)
         });
         connection.await.map_err(|error| explain(error, server).during("the replication connection to postgres"))
     }
 
-    async fn first_value(&mut self, command: &str) -> Result<String> {
+    /// The first `N` values of a command's first row.
+    async fn first_row<const N: usize>(&mut self, command: &str) -> Result<[String; N]> {
         self.wire.send(|out| frontend::query(command, out)).await?;
-        let mut value = None;
+        let mut values = None;
         loop {
             match self.wire.receive().await? {
-                (b'Z', _) => return value.ok_or_else(|| protocol_error("a command gave no row")),
-                (b'D', row) if value.is_none() => {
-                    let (length, rest) = row.get(2..).and_then(<[u8]>::split_first_chunk).unzip();
-                    let text =
-                        rest.zip(length).and_then(|(rest, length)| rest.get(..u32::from_be_bytes(*length) as usize));
-                    value = text.map(|text| String::from_utf8_lossy(text).into_owned());
+                (b'Z', _) => return values.ok_or_else(|| protocol_error("a command gave no row")),
+                (b'D', row) if values.is_none() => {
+                    let mut rest = row.get(2..).unwrap_or_default();
+                    let mut next = || {
+                        let (length, after) = rest.split_first_chunk()?;
+                        let (value, after) = after.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+                        rest = after;
+                        Some(String::from_utf8_lossy(value).into_owned())
+                    };
+                    values = Some(std::array::from_fn(|_| next().unwrap_or_default()));
                 }
                 _ => {}
             }
         }
+    }
+
+    /// Without the history, a failover can cost duplicates and nothing more, so a missing file is no error.
+    async fn read_switches(&mut self) -> Result<()> {
+        match self.first_row(&format!("TIMELINE_HISTORY {}", self.timeline)).await {
+            Ok([_, history]) => {
+                let switch = |line: &str| {
+                    let mut fields = line.split_whitespace();
+                    Some((fields.next()?.parse().ok()?, Lsn::parse(fields.next()?).ok()?))
+                };
+                self.switches = history.lines().filter_map(switch).collect();
+            }
+            Err(_) => while self.wire.receive().await?.0 != b'Z' {},
+        }
+        Ok(())
     }
 
     /// Takes the slot and starts the stream where the slot stands.
@@ -83,6 +107,9 @@ impl Replication {
             settings.logical_messages,
         );
         in_time(async {
+            if settings.is_exactly_once && self.timeline > 1 {
+                self.read_switches().await?;
+            }
             self.wire.send(|out| frontend::query(&command, out)).await?;
             match self.wire.receive().await? {
                 (b'W', _) => Ok(()),

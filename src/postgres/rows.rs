@@ -72,6 +72,12 @@ impl Filter {
     }
 }
 
+impl std::fmt::Display for Filter {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 fn date_column(table: &Table) -> Result<String> {
     table.quoted(Role::CreatedAt).or_else(|| table.quoted(Role::DispatchedAt)).ok_or_else(|| {
         Error::settings(format!("table {} has no column that dates its rows", table.name)).with_hint(

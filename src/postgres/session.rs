@@ -20,6 +20,7 @@ pub(crate) struct Server {
     pub(crate) route: Route,
     pub(crate) major_version: i32,
     pub(crate) system_identifier: i64,
+    pub(crate) started_at: std::time::SystemTime,
     pub(crate) is_utf8: bool,
     pub(crate) is_encrypted: bool,
     /// Where this role's unqualified table names are looked for, in order.
@@ -130,7 +131,7 @@ async fn introduce(client: &Client, route: Route, is_encrypted: bool) -> Result<
     let schemas = client.query_typed_one("select pg_catalog.current_schemas(false)", &[]).await?;
     client.batch_execute(PIN_SESSION).await?;
     let facts = "select current_setting('server_version_num')::int / 10000, system_identifier, pg_is_in_recovery(),
-        current_setting('transaction_read_only')::bool, current_setting('server_encoding') = 'UTF8'
+        current_setting('transaction_read_only')::bool, current_setting('server_encoding') = 'UTF8', pg_postmaster_start_time()
         from pg_control_system()";
     let facts = client.query_typed_one(facts, &[]).await?;
     let major_version = facts.try_get(0)?;
@@ -152,6 +153,7 @@ async fn introduce(client: &Client, route: Route, is_encrypted: bool) -> Result<
         major_version,
         system_identifier: facts.try_get(1)?,
         is_utf8: facts.try_get(4)?,
+        started_at: facts.try_get(5)?,
         is_encrypted,
         schemas,
     })

@@ -44,6 +44,11 @@ impl Relay {
 
     /// Starts relaying to a sink of your own. The `[kafka]` settings are not needed.
     pub fn start_with_sink(settings: Settings, sink: impl Sink) -> Result<Self> {
+        if settings.is_exactly_once {
+            return Err(Error::settings(
+                "delivery.guarantee: exactly-once needs Kafka's transactions, which another sink lacks",
+            ));
+        }
         Self::launch(Context::for_sink(settings, sink), Goal::UntilStopped)
     }
 

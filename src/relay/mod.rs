@@ -3,6 +3,7 @@
 mod claim;
 mod clerk;
 mod control;
+mod exactly_once;
 mod handle;
 mod pacer;
 mod pipeline;
@@ -26,7 +27,7 @@ pub(crate) use scan::{Scan, Selection};
 
 use crate::config::Settings;
 use crate::error::Result;
-use crate::sink::kafka::KafkaSink;
+use crate::sink::kafka::{Connection, KafkaSink};
 use crate::sink::{Feeder, Sink};
 use crate::telemetry::Health;
 
@@ -36,8 +37,8 @@ pub(crate) struct Context {
     pub(crate) settings: Arc<Settings>,
     pub(crate) health: Health,
     pub(crate) feeder: Feeder,
-    /// What messages call the sink.
-    sink_name: &'static str,
+    /// `None` with a sink of the user's own.
+    kafka: Option<Arc<Connection>>,
 }
 
 /// Ends once every [`Context`] is gone and the sink is closed, or if the sink panics.
@@ -46,13 +47,14 @@ pub(crate) type SinkTask = tokio::task::JoinHandle<()>;
 impl Context {
     pub(crate) fn for_kafka(settings: &Settings) -> Result<(Self, SinkTask)> {
         let health = Health::new();
-        let (feeder, task) = Feeder::start(KafkaSink::new(&settings.kafka, &health)?);
-        Ok((Self { settings: Arc::new(settings.clone()), health, feeder, sink_name: "kafka" }, task))
+        let connection = Arc::new(Connection::new(&settings.kafka, &health)?);
+        let (feeder, task) = Feeder::start(KafkaSink::new(connection.clone()));
+        Ok((Self { settings: Arc::new(settings.clone()), health, feeder, kafka: Some(connection) }, task))
     }
 
     fn for_sink(settings: Settings, sink: impl Sink) -> (Self, SinkTask) {
         let (feeder, task) = Feeder::start(sink);
-        (Self { settings: Arc::new(settings), health: Health::new(), feeder, sink_name: "the sink" }, task)
+        (Self { settings: Arc::new(settings), health: Health::new(), feeder, kafka: None }, task)
     }
 }
 

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use pgwire_replication::Lsn;
 
 use super::clerk::Clerk;
+use super::exactly_once::ExactlyOnce;
 use super::{Context, sleep_until, unix_time_us};
-use crate::delivery::{Dispatcher, Limits, Outcome, Ticket};
+use crate::delivery::{Dispatcher, Limits, Opening, Outcome, Resume, Ticket};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::mapping::Event;
 use crate::postgres::Server;
@@ -21,6 +22,8 @@ const COMMAND_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) struct Pipeline {
     pub(crate) dispatcher: Dispatcher,
+    pub(super) resume: Resume,
+    exactly_once: Option<ExactlyOnce>,
     context: Context,
     lane: Lane,
     clerk: Clerk,
@@ -32,9 +35,22 @@ pub(crate) struct Pipeline {
 
 impl Pipeline {
     pub(crate) fn new(context: &Context, server: &Server, tables: &[Table], position: Lsn, limits: Limits) -> Self {
+        Self::with_guarantee(context, server, tables, Dispatcher::new(position, limits, fastrand::u64(..)), None)
+    }
+
+    pub(super) fn with_guarantee(
+        context: &Context,
+        server: &Server,
+        tables: &[Table],
+        mut dispatcher: Dispatcher,
+        exactly_once: Option<ExactlyOnce>,
+    ) -> Self {
+        exactly_once.iter().for_each(|plan| dispatcher.send_in_batches(&plan.lineage));
         Self {
-            dispatcher: Dispatcher::new(position, limits, fastrand::u64(..)),
-            lane: context.feeder.open_lane(),
+            dispatcher,
+            resume: if exactly_once.is_some() { Resume::Unknown } else { Resume::Done },
+            lane: open_lane(context, exactly_once.as_ref()),
+            exactly_once,
             clerk: Clerk::start(context, server, tables),
             context: context.clone(),
             reports: Vec::new(),
@@ -46,10 +62,9 @@ impl Pipeline {
     /// Starts whatever can start now.
     pub(crate) fn advance(&mut self, now: Instant) {
         if self.dispatcher.poll_reset(now) {
-            self.lane = self.context.feeder.open_lane();
+            self.lane = open_lane(&self.context, self.exactly_once.as_ref());
         }
-        let batch: Vec<_> = std::iter::from_fn(|| self.dispatcher.poll_send()).collect();
-        if !batch.is_empty() {
+        if let Some(batch) = self.dispatcher.poll_batch() {
             self.lane.send(batch);
         }
         if let Some(chores) = self.dispatcher.poll_chores() {
@@ -61,18 +76,31 @@ impl Pipeline {
     }
 
     /// Waits until there may be more to [`advance`](Self::advance). Safe to cancel.
-    pub(crate) async fn changed(&mut self) {
+    pub(crate) async fn changed(&mut self) -> Result<()> {
         tokio::select! {
             biased;
             Some(()) = self.clerk.done() => self.dispatcher.chores_done(),
             () = self.lane.receive(&mut self.reports) => self.apply_reports(),
             () = sleep_until(self.dispatcher.wake_at()) => {}
         }
+        let Some((plan, found)) = self.exactly_once.as_ref().zip(self.lane.take_opening().transpose()?) else {
+            return Ok(());
+        };
+        match self.dispatcher.sink_opened(found) {
+            Opening::First => self.resume = Resume::plan(found, &plan.lineage, plan.earlier),
+            Opening::AsExpected => {}
+            Opening::Overtaken => {
+                return Err(Error::unavailable("the progress in kafka has moved on, so the relay starts over from it"));
+            }
+        }
+        Ok(())
     }
 
     fn apply_reports(&mut self) {
         let mut oldest_commit_us = i64::MAX;
-        let acknowledged = self.reports.iter().filter(|(_, outcome)| *outcome == Outcome::Acknowledged);
+        let is_trial = |ticket: &Ticket| ticket.is_alone && self.exactly_once.is_some();
+        let acknowledged =
+            self.reports.iter().filter(|(ticket, outcome)| *outcome == Outcome::Acknowledged && !is_trial(ticket));
         let mut events = acknowledged.filter_map(|(ticket, _)| self.dispatcher.awaiting(*ticket)).peekable();
         // Reports come a partition at a time, so one topic's records lie in runs.
         while let Some(first) = events.next() {
@@ -90,6 +118,10 @@ impl Pipeline {
         }
     }
 
+    pub(super) fn takes_frames(&self) -> bool {
+        self.dispatcher.has_room() && !matches!(self.resume, Resume::Unknown)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.dispatcher.oldest().is_none()
     }
@@ -104,7 +136,7 @@ impl Pipeline {
         let oldest = self.dispatcher.oldest().map(|(event, _)| event);
         let oldest_age = oldest.map_or(Duration::ZERO, |event| age(event.origin.commit_time_us));
         metrics::set_in_flight(self.dispatcher.held_bytes(), oldest_age);
-        let sink = self.context.sink_name;
+        let sink = if self.context.kafka.is_some() { "kafka" } else { "the sink" };
         let obstacle = self
             .dispatcher
             .obstacle()
@@ -147,14 +179,17 @@ impl Pipeline {
         let now = Instant::now();
         self.advance(now);
         self.check_progress(now)?;
-        drop(tokio::time::timeout(Duration::from_secs(1), self.changed()).await);
-        Ok(())
+        tokio::time::timeout(Duration::from_secs(1), self.changed()).await.unwrap_or(Ok(()))
     }
 
     pub(crate) fn admit_all(&mut self, events: Vec<Event>) {
         let now = Instant::now();
         events.into_iter().for_each(|event| self.dispatcher.admit(event, now));
     }
+}
+
+fn open_lane(context: &Context, exactly_once: Option<&ExactlyOnce>) -> Lane {
+    exactly_once.map_or_else(|| context.feeder.open_lane(), |plan| Lane::transactional(plan.transactor.clone()))
 }
 
 /// The server's clock may be ahead of ours.

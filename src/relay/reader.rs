@@ -1,18 +1,22 @@
 //! Turns the frames of the stream into events and positions for the dispatcher.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
 
-use super::POSTGRES_EPOCH_US;
 use super::pacer::Pacer;
 use super::relations::{Relations, Source};
+use super::{POSTGRES_EPOCH_US, Pipeline};
 use crate::config::Settings;
-use crate::delivery::Dispatcher;
-use crate::error::{Error, Result};
+use crate::delivery::{Commit, Finding};
+use crate::error::{Error, ErrorKind, Result};
+use crate::mapping::router::OnUpdate;
 use crate::mapping::{LOGICAL_PREFIX, Mapper, Origin};
 use crate::pgoutput::{Begin, Message, Relation};
 use crate::postgres::{Frame, Replication, Report, Sql};
+
+const UPDATE_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A frame that the reader cannot deal with alone.
 pub(super) enum Interruption {
@@ -20,12 +24,15 @@ pub(super) enum Interruption {
     Relation(Relation),
     Warning(Report),
     ReplyWanted,
+    StartOver(Finding),
 }
 
 pub(super) struct Reader {
     pub(super) stream: Replication,
     relations: Relations,
+    settings: Arc<Settings>,
     mapper: Mapper,
+    update_logged_at: Option<Instant>,
     pacer: Pacer,
     transaction: Option<Begin>,
     ordinal: u64,
@@ -34,9 +41,19 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(stream: Replication, relations: Relations, settings: &Settings, is_tcp: bool) -> Self {
+    pub(super) fn new(stream: Replication, relations: Relations, settings: &Arc<Settings>, is_tcp: bool) -> Self {
         let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_tcp));
-        Self { stream, relations, mapper, pacer, transaction: None, ordinal: 0, received: Lsn::ZERO }
+        Self {
+            stream,
+            relations,
+            settings: settings.clone(),
+            mapper,
+            update_logged_at: None,
+            pacer,
+            transaction: None,
+            ordinal: 0,
+            received: Lsn::ZERO,
+        }
     }
 
     /// Waits for more of the stream, at the pace that drains it fastest. Safe to cancel.
@@ -53,16 +70,16 @@ impl Reader {
     /// starts no new transaction.
     pub(super) fn pump(
         &mut self,
-        dispatcher: &mut Dispatcher,
+        pipeline: &mut Pipeline,
         is_last_transaction: bool,
         now: Instant,
     ) -> Result<Option<Interruption>> {
-        while dispatcher.has_room() && (self.transaction.is_some() || !is_last_transaction) {
+        while pipeline.takes_frames() && (self.transaction.is_some() || !is_last_transaction) {
             let interruption = match self.stream.buffered()? {
                 None => break,
                 Some(Frame::Data { message, sent_at_us }) => {
                     let message = Message::decode(&message).map_err(|error| broken(&error.to_string()))?;
-                    let interruption = self.apply(message, dispatcher, now)?;
+                    let interruption = self.apply(message, pipeline, now)?;
                     self.transaction.inspect(|begin| self.pacer.sent(begin.commit_time_us, sent_at_us));
                     interruption
                 }
@@ -71,8 +88,8 @@ impl Reader {
                         self.pacer.drained();
                     }
                     self.received = self.received.max(wal_end);
-                    dispatcher.keepalive(wal_end);
-                    wants_reply.then_some(Interruption::ReplyWanted)
+                    let finding = pipeline.resume.keepalive(&mut pipeline.dispatcher, wal_end).err();
+                    finding.map(Interruption::StartOver).or(wants_reply.then_some(Interruption::ReplyWanted))
                 }
                 Some(Frame::Warning(report)) => Some(Interruption::Warning(report)),
             };
@@ -83,24 +100,25 @@ impl Reader {
         Ok(None)
     }
 
-    fn apply(
-        &mut self,
-        message: Message<'_>,
-        dispatcher: &mut Dispatcher,
-        now: Instant,
-    ) -> Result<Option<Interruption>> {
+    fn apply(&mut self, message: Message<'_>, pipeline: &mut Pipeline, now: Instant) -> Result<Option<Interruption>> {
+        let Pipeline { resume, dispatcher, .. } = pipeline;
         match message {
             Message::Begin(begin) => {
                 if self.transaction.replace(begin).is_some() {
                     return Err(broken("a transaction began inside another"));
                 }
                 self.ordinal = 0;
-                dispatcher.begin();
+                let commit = Commit {
+                    lsn: Lsn(begin.final_lsn),
+                    xid: begin.xid,
+                    time_us: begin.commit_time_us.saturating_add(POSTGRES_EPOCH_US),
+                };
+                return Ok(resume.begin(dispatcher, commit).err().map(Interruption::StartOver));
             }
             Message::Commit { end_lsn } => {
                 self.transaction.take().ok_or_else(|| broken("a commit came outside a transaction"))?;
                 self.received = self.received.max(Lsn(end_lsn));
-                dispatcher.commit(Lsn(end_lsn));
+                resume.commit(dispatcher, Lsn(end_lsn));
             }
             Message::Insert { relation, tuple } => {
                 let Some(source) = self.relations.get(relation).ok_or_else(|| broken("a row came before its table"))?
@@ -111,22 +129,40 @@ impl Reader {
                     return Err(broken("a row does not match its table's columns"));
                 }
                 let origin = next_origin(self.transaction, &mut self.ordinal, Some(source))?;
-                dispatcher.admit(self.mapper.map_row(&source.shape, tuple, origin), now);
+                resume.admit(dispatcher, self.mapper.map_row(&source.shape, tuple, origin), now);
             }
             Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content } => {
                 let origin = next_origin(self.transaction, &mut self.ordinal, None)?;
-                dispatcher.admit(self.mapper.map_message(content, origin), now);
+                resume.admit(dispatcher, self.mapper.map_message(content, origin), now);
             }
             Message::Relation(relation) => return Ok(Some(Interruption::Relation(relation))),
             Message::Type { oid, namespace, name } => self.relations.learn_type(oid, namespace, name),
+            Message::Update { relation } if self.relations.get(relation).flatten().is_some() => self.updated(now)?,
             Message::Update { .. } | Message::Logical { .. } | Message::Other => {}
         }
         Ok(None)
     }
 
+    /// An update is never an event. The router can be told to complain of one.
+    fn updated(&mut self, now: Instant) -> Result<()> {
+        const COMPLAINT: &str = "a row of the outbox was updated, and only inserts are published";
+        match self.settings.rules.router.as_ref().map_or(OnUpdate::Ignore, |router| router.on_update) {
+            OnUpdate::Halt => {
+                let error = Error::new(ErrorKind::BadRecord, format!("halted: {COMPLAINT}"));
+                return Err(error.with_hint("Set router.on_update = \"warn\" to go past it."));
+            }
+            OnUpdate::Ignore => return Ok(()),
+            _ if self.update_logged_at.is_some_and(|at| now < at + UPDATE_LOG_INTERVAL) => return Ok(()),
+            OnUpdate::Warn => tracing::warn!("{COMPLAINT}"),
+            OnUpdate::Error => tracing::error!("{COMPLAINT}"),
+        }
+        self.update_logged_at = Some(now);
+        Ok(())
+    }
+
     /// Returns the relation if it is ours.
     pub(super) async fn learn(&mut self, relation: Relation, sql: &Sql) -> Result<Option<&Source>> {
-        self.relations.learn(relation, sql, self.mapper.rules()).await
+        self.relations.learn(relation, sql, &self.settings).await
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use crate::error::Result;
-use crate::mapping::{Rules, Shape, types};
+use crate::config::Settings;
+use crate::error::{ErrorKind, Result};
+use crate::mapping::{Shape, types};
 use crate::pgoutput::{Column, Relation};
 use crate::postgres::Sql;
 use crate::postgres::catalog::{self, Table};
@@ -52,13 +53,28 @@ impl Relations {
     }
 
     /// Takes in a relation's columns as they are from here on. Returns it if it is ours.
-    pub(super) async fn learn(&mut self, mut relation: Relation, sql: &Sql, rules: &Rules) -> Result<Option<&Source>> {
+    pub(super) async fn learn(
+        &mut self,
+        mut relation: Relation,
+        sql: &Sql,
+        settings: &Settings,
+    ) -> Result<Option<&Source>> {
         for column in &mut relation.columns {
             column.type_oid = self.base_types.get(&column.type_oid).copied().unwrap_or(column.type_oid);
         }
-        let source = self.owner(&relation, sql).await?.map(|(place, is_certain)| {
-            let mut shape = Shape::new(relation.columns.into(), rules);
+        let owner = self.owner(&relation, sql).await?;
+        // The router's schemas tell of defaults and of `not null`, which may be what has changed.
+        if let Some(table) = owner.filter(|_| settings.rules.router.is_some()).map(|(place, _)| &mut self.tables[place])
+        {
+            match Table::find(sql, &table.name, settings).await {
+                Ok(Some(current)) => table.facts = current.facts,
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                Ok(None) | Err(_) => {}
+            }
+        }
+        let source = owner.map(|(place, is_certain)| {
             let table = &self.tables[place];
+            let mut shape = Shape::new(relation.columns.into(), &table.facts, &settings.rules);
             if !is_certain {
                 shape.layout = Err(format!(
                     "{}.{} may have been a partition of {}; retry the event if so, and otherwise discard it",

@@ -31,9 +31,9 @@ pub(crate) async fn salvage(
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
     let is_sound = loop {
         let (now, has_arrived) = (Instant::now(), reader.received >= wal_end);
-        match reader.pump(&mut pipeline.dispatcher, has_arrived, now) {
+        match reader.pump(&mut pipeline, has_arrived, now) {
             Ok(Some(Interruption::Relation(relation))) => drop(reader.learn(relation, sql).await?),
-            Ok(Some(Interruption::Warning(_) | Interruption::ReplyWanted)) => {}
+            Ok(Some(_)) => {}
             Ok(None) if reader.received >= wal_end && !pipeline.dispatcher.in_transaction() => break true,
             Ok(None) => {
                 pipeline.advance(now);
@@ -41,7 +41,7 @@ pub(crate) async fn salvage(
                 let has_room = pipeline.dispatcher.has_room();
                 tokio::select! {
                     _ = ticks.tick() => reader.stream.send_status(position, true).await?,
-                    () = pipeline.changed() => {}
+                    changed = pipeline.changed() => changed?,
                     read = reader.fill(), if has_room => read?,
                 }
             }

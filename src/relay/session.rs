@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::claim::Claim;
 use super::control::{Control, in_time};
+use super::exactly_once::{self, ExactlyOnce};
 use super::reader::{Interruption, Reader};
 use super::relations::Relations;
 use super::resend::Resend;
@@ -19,7 +20,7 @@ use super::stop::Stop;
 use super::supervisor::History;
 use super::watch::Watch;
 use super::{Context, Goal, Pipeline};
-use crate::delivery::{Ledger, Sample, StateWrite};
+use crate::delivery::{Dispatcher, Ledger, Sample, StateWrite};
 use crate::error::{Error, Result};
 use crate::postgres::slot::{Slot, Walsender};
 use crate::telemetry::{Concern, Phase};
@@ -61,10 +62,13 @@ impl<'a> Session<'a> {
         let Claim { stream, control, position, first_sample, retention } = claim;
         let (survey, server, now) = (&control.survey, &control.server, Instant::now());
         let relations = Relations::new(&survey.tables, &survey.coverage);
+        let exactly_once =
+            ExactlyOnce::plan(context, server, &survey.tables, &stream, first_sample.flushed, history.finding);
+        let dispatcher = Dispatcher::new(position, context.settings.limits, fastrand::u64(..));
         tracing::info!("took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
         Self {
             reader: Reader::new(stream, relations, &context.settings, server.route.is_tcp()),
-            pipeline: Pipeline::new(context, server, &survey.tables, position, context.settings.limits),
+            pipeline: Pipeline::with_guarantee(context, server, &survey.tables, dispatcher, exactly_once),
             ledger: Ledger::new(position, first_sample, now),
             resend: Resend::start(context, server, survey),
             watch: Watch::new(now),
@@ -90,10 +94,8 @@ impl<'a> Session<'a> {
         self.note_recovery();
         let outcome = self.relay(stop).await;
         drop(retention);
-        match outcome {
-            Ok(()) => self.finish(stop).await,
-            Err(error) => Err(error),
-        }
+        outcome?;
+        self.finish(stop).await
     }
 
     async fn relay(&mut self, stop: &CancellationToken) -> Result<()> {
@@ -108,8 +110,8 @@ impl<'a> Session<'a> {
             }
             self.pipeline.advance(now);
             self.stop.advance(self.pipeline.dispatcher.safe_position(), now);
-            let is_reading = self.pipeline.dispatcher.has_room()
-                && (self.pipeline.dispatcher.in_transaction() || !self.stop.is_draining());
+            let is_reading =
+                self.pipeline.takes_frames() && (self.pipeline.dispatcher.in_transaction() || !self.stop.is_draining());
             let is_drained = self.stop.is_draining() && !is_reading && self.pipeline.is_empty();
             if is_drained
                 || self.stop.has_given_up(self.pipeline.stalled_for(now), now)
@@ -136,7 +138,7 @@ impl<'a> Session<'a> {
                 }
                 _ = ticks.tick() => self.tick().await?,
                 Some(job) = self.job.join_next() => self.job_done(job).await?,
-                () = self.pipeline.changed() => {}
+                changed = self.pipeline.changed() => changed?,
                 events = self.resend.next(), if is_reading && self.resend.is_reading() => self.resend.admit(events?, &mut self.pipeline),
                 read = self.reader.fill(), if is_reading && !self.resend.is_reading() => {
                     read.map_err(in_stream)?;
@@ -148,13 +150,17 @@ impl<'a> Session<'a> {
 
     async fn pump(&mut self, now: Instant) -> Result<()> {
         loop {
-            match self.reader.pump(&mut self.pipeline.dispatcher, self.stop.is_draining(), now) {
+            match self.reader.pump(&mut self.pipeline, self.stop.is_draining(), now) {
                 Ok(None) => return Ok(()),
                 Ok(Some(Interruption::ReplyWanted)) => self.confirm(false).await?,
                 Ok(Some(Interruption::Relation(relation))) => {
                     in_time(self.control.learn(&mut self.reader, relation)).await?
                 }
                 Ok(Some(Interruption::Warning(report))) => self.watch.warning(report, &self.control).await?,
+                Ok(Some(Interruption::StartOver(finding))) => {
+                    self.history.finding = Some((finding, self.control.server.started_at));
+                    return Err(exactly_once::start_over(finding));
+                }
                 Err(error) => return Err(self.stream_failed(error).await),
             }
         }

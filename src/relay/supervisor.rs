@@ -23,6 +23,7 @@ pub(super) struct History {
     pub(super) has_connected: bool,
     /// How far the stream had come when the server last failed in it. The relay is not ready until it gets further.
     pub(super) failed_after: Option<Lsn>,
+    pub(super) finding: Option<super::exactly_once::Remembered>,
 }
 
 pub(super) async fn run(context: Context, goal: Goal, stop: CancellationToken) -> Result<()> {

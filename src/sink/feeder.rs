@@ -5,12 +5,11 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 
+use super::kafka::Transactor;
 use super::receipt::Mailbox;
 use super::{Receipt, Sink};
-use crate::Record;
-use crate::delivery::{Outcome, Ticket};
-
-type Batch = Vec<(Ticket, Record)>;
+use crate::delivery::{Batch, Outcome, Progress, Ticket};
+use crate::error::Result;
 
 /// The task ends when the last of these is dropped, after closing the sink.
 #[derive(Clone)]
@@ -38,20 +37,43 @@ impl Feeder {
 
     /// The lane comes into use when the one before it is dropped.
     pub(crate) fn open_lane(&self) -> Lane {
-        let ((sender, batches), (is_open, closed)) = (mpsc::unbounded_channel(), oneshot::channel());
-        let mailbox = Arc::<Mailbox>::default();
+        let (lane, end) = Lane::new();
         // If the task has panicked, its owner finds out from the join handle.
-        drop(self.0.send(LaneEnd { batches, mailbox: mailbox.clone(), closed }));
-        Lane { batches: sender, mailbox, _is_open: is_open }
+        drop(self.0.send(end));
+        lane
     }
 }
 
 impl Lane {
+    fn new() -> (Self, LaneEnd) {
+        let ((sender, batches), (is_open, closed)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let mailbox = Arc::<Mailbox>::default();
+        (Self { batches: sender, mailbox: mailbox.clone(), _is_open: is_open }, LaneEnd { batches, mailbox, closed })
+    }
+
+    /// A lane to a transactional producer of its own, which fences that of the lane before.
+    pub(crate) fn transactional(transactor: Transactor) -> Self {
+        let (lane, LaneEnd { batches, mailbox, closed }) = Self::new();
+        tokio::spawn(async {
+            tokio::select! {
+                biased;
+                _ = closed => {}
+                () = transactor.serve(batches, mailbox) => {}
+            }
+        });
+        lane
+    }
+
+    /// The progress that a transactional lane found, once.
+    pub(crate) fn take_opening(&self) -> Option<Result<Option<Progress>>> {
+        self.mailbox.take_opening()
+    }
+
     pub(crate) fn send(&self, batch: Batch) {
         drop(self.batches.send(batch));
     }
 
-    /// Waits for reports and moves them into `into`, which must be empty. Safe to cancel.
+    /// Waits for news, and moves any reports into `into`, which must be empty. Safe to cancel.
     pub(crate) async fn receive(&self, into: &mut Vec<(Ticket, Outcome)>) {
         self.mailbox.receive(into).await;
     }
@@ -62,7 +84,7 @@ async fn serve(mut sink: impl Sink, mut lanes: mpsc::UnboundedReceiver<LaneEnd>)
         let feed = async {
             sink.open().await;
             while let Some(batch) = batches.recv().await {
-                for (ticket, record) in batch {
+                for (ticket, record) in batch.records {
                     let receipt = Receipt::new(ticket, mailbox.clone());
                     if !receipt.is_void() {
                         sink.send(record, receipt).await;

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use tokio::sync::Notify;
 
-use crate::delivery::{Outcome, Ticket};
+use crate::delivery::{Outcome, Progress, Ticket};
+use crate::error::Result;
 
 /// The answer that a [`Sink`](super::Sink) owes for one record. Dropping it unanswered postpones the record.
 #[derive(Debug)]
@@ -52,7 +53,7 @@ impl Receipt {
         self.mailbox.as_ref().is_none_or(|mailbox| mailbox.failed_round.load(Ordering::Acquire) >= self.ticket.round)
     }
 
-    fn answer(&mut self, outcome: Outcome) {
+    pub(super) fn answer(&mut self, outcome: Outcome) {
         let Some(mailbox) = self.mailbox.take() else { return };
         if outcome != Outcome::Acknowledged {
             mailbox.failed_round.fetch_max(self.ticket.round, Ordering::Release);
@@ -78,14 +79,25 @@ pub(super) struct Mailbox {
     reports: Mutex<Vec<(Ticket, Outcome)>>,
     arrived: Notify,
     failed_round: AtomicU64,
+    /// What a transactional sink found when it opened.
+    opening: Mutex<Option<Result<Option<Progress>>>>,
 }
 
 impl Mailbox {
-    /// Waits for reports and swaps them all into `into`, which must be empty. Safe to cancel.
+    /// Waits for news, and swaps any reports into `into`, which must be empty. Safe to cancel.
     pub(super) async fn receive(&self, into: &mut Vec<(Ticket, Outcome)>) {
-        while into.is_empty() {
+        while into.is_empty() && self.opening.lock().unwrap_or_else(PoisonError::into_inner).is_none() {
             self.arrived.notified().await;
             std::mem::swap(into, &mut self.reports.lock().unwrap_or_else(PoisonError::into_inner));
         }
+    }
+
+    pub(super) fn opened(&self, found: Result<Option<Progress>>) {
+        *self.opening.lock().unwrap_or_else(PoisonError::into_inner) = Some(found);
+        self.arrived.notify_one();
+    }
+
+    pub(super) fn take_opening(&self) -> Option<Result<Option<Progress>>> {
+        self.opening.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 }

@@ -35,6 +35,15 @@ impl Broker {
         self.producers.last_mut().unwrap().queues[row.partition].push_back((ticket, number));
     }
 
+    /// Returns whether the row is new to its partition.
+    pub(super) fn write(&mut self, number: usize, partition: usize) -> Result<bool, String> {
+        let is_new = self.written.insert(number);
+        match is_new && self.newest_written[partition].replace(number) > Some(number) {
+            true => Err(format!("row {number} first appeared after a later one")),
+            false => Ok(is_new),
+        }
+    }
+
     /// Handles one batch.
     pub(super) fn work(&mut self, rows: &[Row], random: &mut Rng, is_faulty: bool) -> Result<(), String> {
         let (place, partition) = (random.usize(..self.producers.len()), random.usize(..PARTITIONS));
@@ -55,14 +64,12 @@ impl Broker {
         };
         let survives = outcome == Outcome::Acknowledged || first.is_alone && matches!(outcome, Outcome::Refused(_));
         producer.has_failed[partition] |= !survives;
+        let session = producer.session;
         for (ticket, number) in batch {
-            if is_written
-                && self.written.insert(number)
-                && self.newest_written[partition].replace(number) > Some(number)
-            {
-                return Err(format!("row {number} first appeared after a later one"));
+            if is_written {
+                self.write(number, partition)?;
             }
-            self.reports.push((producer.session, ticket, outcome.clone()));
+            self.reports.push((session, ticket, outcome.clone()));
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::collections::{HashSet, VecDeque};
 use fastrand::Rng;
 use pgwire_replication::Lsn;
 
-use crate::delivery::{Sample, StateWrite};
+use crate::delivery::{Commit, Sample, StateWrite};
 
 pub(super) const PARTITIONS: usize = 3;
 pub(super) const LARGEST_EVENT_BYTES: usize = 3000;
@@ -29,9 +29,15 @@ pub(super) struct Row {
     pub(super) has_status: bool,
 }
 
+impl Row {
+    pub(super) fn commit(&self) -> Commit {
+        Commit { lsn: Lsn(self.end_lsn.0 - 1), xid: self.xid as u32, time_us: self.end_lsn.0.cast_signed() }
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Frame {
-    Begin,
+    Begin(Commit),
     Row(usize),
     Commit(Lsn),
     Keepalive(Lsn),
@@ -117,6 +123,6 @@ impl Walsender {
         let rows = (first..database.rows.len()).take_while(|&row| database.rows[row].end_lsn == end_lsn);
         self.transaction = rows.map(Frame::Row).chain([Frame::Commit(end_lsn)]).collect();
         self.sent = end_lsn;
-        Frame::Begin
+        Frame::Begin(database.rows[first].commit())
     }
 }

@@ -1,10 +1,11 @@
 //! Drives the real dispatcher and ledger against a fake Postgres and a fake broker, through every kind of fault.
 //!
-//! A run injects faults and checks safety after each step. Then the faults stop, and everything must arrive. A seed
+//! Even seeds run at least once, and odd seeds exactly once. A run injects faults and checks safety after each step. Then the faults stop, and everything must arrive. A seed
 //! reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
 
 mod broker;
 mod database;
+mod transactions;
 mod world;
 
 use self::world::{Sabotage, World};
@@ -12,7 +13,7 @@ use crate::seeded::number_from_env;
 
 #[test]
 fn nothing_is_lost_reordered_or_wedged() {
-    let (first, count) = (number_from_env("TEST_SEED", 1), number_from_env("TEST_SEEDS", 3000));
+    let (first, count) = (number_from_env("TEST_SEED", 1), number_from_env("TEST_SEEDS", 4000));
     println!("TEST_SEED={first} TEST_SEEDS={count}");
     for seed in first..first + count {
         World::new(seed, None).run().unwrap_or_else(|violation| panic!("TEST_SEED={seed} TEST_SEEDS=1: {violation}"));
@@ -28,6 +29,9 @@ fn a_break_of_each_rule_is_caught() {
         (Sabotage::TrustKeepaliveInsideTransaction, "confirmed but neither"),
         (Sabotage::ReadPastTheBound, "in flight"),
         (Sabotage::ResumeFromLastReceived, "confirmed but neither"),
+        (Sabotage::AcknowledgeBeforeCommit, "confirmed but neither"),
+        (Sabotage::IgnoreProgress, "twice"),
+        (Sabotage::CarryOnWhenOvertaken, "twice"),
         (Sabotage::ConfirmBeforeStoring, "beyond the stored"),
         (Sabotage::SampleWalBeforeSnapshot, "below the horizon"),
     ];

@@ -8,8 +8,12 @@ use pgwire_replication::Lsn;
 
 use super::broker::Broker;
 use super::database::{Database, Frame, LARGEST_EVENT_BYTES, Nature, Row, Walsender};
+use super::transactions::Coordinator;
 use crate::delivery::checkpoint::OVERHEAD_BYTES;
-use crate::delivery::{Chore, Dispatcher, Ledger, Limits, OnBadRecord, Outcome, StateWrite, Ticket};
+use crate::delivery::{
+    Batch, Chore, Dispatcher, Finding, Ledger, Limits, Lineage, OnBadRecord, Opening, Outcome, Resume, StateWrite,
+    Ticket,
+};
 use crate::mapping::{Content, Event, Origin, Parts, RecordArena, SourceRow, Unmappable};
 
 const FAULTY_STEPS: usize = 600;
@@ -24,6 +28,9 @@ pub(super) enum Sabotage {
     TrustKeepaliveInsideTransaction,
     ReadPastTheBound,
     ResumeFromLastReceived,
+    AcknowledgeBeforeCommit,
+    IgnoreProgress,
+    CarryOnWhenOvertaken,
     ConfirmBeforeStoring,
     SampleWalBeforeSnapshot,
 }
@@ -33,6 +40,8 @@ struct Session {
     number: u64,
     walsender: Walsender,
     dispatcher: Dispatcher,
+    resume: Resume,
+    lineage: Lineage,
     ledger: Ledger,
     chores: Option<Vec<Chore>>,
     write: Option<StateWrite>,
@@ -46,6 +55,9 @@ pub(super) struct World {
     now: Instant,
     database: Database,
     broker: Broker,
+    /// Set under exactly-once.
+    coordinator: Option<Coordinator>,
+    finding: Option<Finding>,
     session: Session,
     arena: RecordArena,
     has_lost_a_report: bool,
@@ -55,7 +67,17 @@ impl Session {
     fn start(number: u64, position: Lsn, database: &mut Database, limits: Limits, now: Instant) -> Self {
         let sample = database.write_state(StateWrite { position, horizon: None, settled: 0 });
         let (dispatcher, ledger) = (Dispatcher::new(position, limits, number), Ledger::new(position, sample, now));
-        Self { number, walsender: Walsender::new(position), dispatcher, ledger, chores: None, write: None }
+        let lineage = Lineage { wal_end: sample.flushed, ..Lineage::default() };
+        Self {
+            number,
+            walsender: Walsender::new(position),
+            dispatcher,
+            resume: Resume::Done,
+            lineage,
+            ledger,
+            chores: None,
+            write: None,
+        }
     }
 }
 
@@ -64,22 +86,23 @@ impl World {
         let (mut random, now) = (Rng::with_seed(seed), Instant::now());
         let buffer_bytes = [1, 2000, 8000, 1 << 20][random.usize(..4)];
         let limits = Limits { buffer_bytes, max_attempts: random.u32(1..4), on_bad_record: OnBadRecord::Park };
-        let (mut database, mut broker) = (Database::default(), Broker::default());
-        broker.new_producer(0);
-        let session = Session::start(0, Lsn::ZERO, &mut database, limits, now);
-        let bad_in_100 = [0, 3, 30][random.usize(..3)];
-        Self {
+        let mut database = Database::default();
+        let mut world = Self {
+            session: Session::start(0, Lsn::ZERO, &mut database, limits, now),
+            bad_in_100: [0, 3, 30][random.usize(..3)],
+            broker: Broker::default(),
+            coordinator: (seed % 2 == 1).then(Coordinator::default),
+            finding: None,
+            arena: RecordArena::default(),
+            has_lost_a_report: false,
             random,
             sabotage,
             limits,
-            bad_in_100,
             now,
             database,
-            broker,
-            session,
-            arena: RecordArena::default(),
-            has_lost_a_report: false,
-        }
+        };
+        world.restart();
+        world
     }
 
     pub(super) fn run(mut self) -> Result<(), String> {
@@ -129,29 +152,73 @@ impl World {
             self.database.confirmed
         };
         self.session = Session::start(self.session.number + 1, position, &mut self.database, self.limits, self.now);
-        self.broker.new_producer(self.session.number);
+        if self.coordinator.is_some() {
+            self.session.dispatcher.send_in_batches(&self.session.lineage);
+            self.session.resume = Resume::Unknown;
+        }
+        self.new_producer();
         self.has_lost_a_report = false;
+    }
+
+    fn new_producer(&mut self) {
+        match &mut self.coordinator {
+            Some(coordinator) => coordinator.new_producer(self.session.number),
+            None => self.broker.new_producer(self.session.number),
+        }
+    }
+
+    fn let_kafka_work(&mut self, is_faulty: bool) -> Result<(), String> {
+        let Some(coordinator) = &mut self.coordinator else {
+            return self.broker.work(&self.database.rows, &mut self.random, is_faulty);
+        };
+        let Some(found) = coordinator.work(&mut self.broker, &self.database.rows, &mut self.random, is_faulty)? else {
+            return Ok(());
+        };
+        match self.session.dispatcher.sink_opened(found) {
+            Opening::First if self.is(Sabotage::IgnoreProgress) => self.session.resume = Resume::Done,
+            Opening::First => self.session.resume = Resume::plan(found, &self.session.lineage, self.finding),
+            Opening::AsExpected => {}
+            Opening::Overtaken if self.is(Sabotage::CarryOnWhenOvertaken) => {
+                self.session.dispatcher.send_in_batches(&self.session.lineage);
+                self.session.dispatcher.sink_opened(found);
+            }
+            Opening::Overtaken => self.restart(),
+        }
+        Ok(())
+    }
+
+    fn hand_over(&mut self, batch: Batch) {
+        if self.is(Sabotage::AcknowledgeBeforeCommit) && self.coordinator.is_some() {
+            self.broker
+                .reports
+                .extend(batch.records.iter().map(|(ticket, _)| (self.session.number, *ticket, Outcome::Acknowledged)));
+        }
+        let numbered = batch.records.iter().map(|(ticket, record)| (*ticket, record.timestamp_ms() as usize));
+        match &mut self.coordinator {
+            Some(coordinator) => coordinator.accept(numbered.collect(), batch.progress),
+            None => {
+                numbered.for_each(|(ticket, number)| self.broker.accept(ticket, number, &self.database.rows[number]))
+            }
+        }
     }
 
     fn step(&mut self, is_faulty: bool) -> Result<(), String> {
         match self.random.u8(..20) {
             0..5 => self.read(),
-            5..11 => self.broker.work(&self.database.rows, &mut self.random, is_faulty)?,
+            5..11 => self.let_kafka_work(is_faulty)?,
             11..16 => self.report(),
             16 => self.do_chores()?,
             17 => self.write_state()?,
             18 => self.confirm()?,
             _ => self.now += Duration::from_millis(self.random.u64(..1000)),
         }
-        let dispatcher = &mut self.session.dispatcher;
-        if dispatcher.poll_reset(self.now) {
-            self.broker.new_producer(self.session.number);
+        if self.session.dispatcher.poll_reset(self.now) {
+            self.new_producer();
         }
-        while let Some((ticket, record)) = dispatcher.poll_send() {
-            let number = record.timestamp_ms() as usize;
-            self.broker.accept(ticket, number, &self.database.rows[number]);
+        if let Some(batch) = self.session.dispatcher.poll_batch() {
+            self.hand_over(batch);
         }
-        match dispatcher.held_bytes() {
+        match self.session.dispatcher.held_bytes() {
             bytes if bytes > self.limits.buffer_bytes + LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES => {
                 Err(format!("{bytes} bytes are in flight"))
             }
@@ -160,23 +227,29 @@ impl World {
     }
 
     fn read(&mut self) {
-        if !self.session.dispatcher.has_room() && !self.is(Sabotage::ReadPastTheBound) {
+        let (sabotage, Session { walsender, dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
+        if *resume == Resume::Unknown || !dispatcher.has_room() && sabotage != Some(Sabotage::ReadPastTheBound) {
             return;
         }
-        match self.session.walsender.next(&self.database, &mut self.random) {
-            Frame::Begin => self.session.dispatcher.begin(),
-            Frame::Commit(end_lsn) => self.session.dispatcher.commit(end_lsn),
-            Frame::Keepalive(wal_end) if self.is(Sabotage::TrustKeepaliveInsideTransaction) => {
-                self.session.dispatcher.commit(wal_end)
+        let mut finding = None;
+        match walsender.next(&self.database, &mut self.random) {
+            Frame::Begin(commit) => finding = resume.begin(dispatcher, commit).err(),
+            Frame::Commit(end_lsn) => resume.commit(dispatcher, end_lsn),
+            Frame::Keepalive(wal_end) if sabotage == Some(Sabotage::TrustKeepaliveInsideTransaction) => {
+                dispatcher.commit(wal_end)
             }
-            Frame::Keepalive(wal_end) => self.session.dispatcher.keepalive(wal_end),
+            Frame::Keepalive(wal_end) => finding = resume.keepalive(dispatcher, wal_end).err(),
             Frame::Row(number) => {
                 let row = self.database.rows[number];
-                self.session.dispatcher.admit(event(&mut self.arena, number, &row), self.now);
-                if self.is(Sabotage::TakePositionFromFirstRow) {
-                    self.session.dispatcher.commit(row.end_lsn);
+                resume.admit(dispatcher, event(&mut self.arena, number, &row), self.now);
+                if sabotage == Some(Sabotage::TakePositionFromFirstRow) {
+                    dispatcher.commit(row.end_lsn);
                 }
             }
+        }
+        if finding.is_some() {
+            self.finding = finding;
+            self.restart();
         }
     }
 
@@ -208,6 +281,11 @@ impl World {
                     return Err(format!("row {number} was marked unsent"));
                 }
                 (Chore::MarkSent(_), _) => drop(self.database.marked.insert(number)),
+                (Chore::MarkSentIfPending(_), _) if self.database.parked.contains(&number) => {}
+                (Chore::MarkSentIfPending(_), _) if !self.broker.written.contains(&number) => {
+                    return Err(format!("row {number} was skipped unsent"));
+                }
+                (Chore::MarkSentIfPending(_), _) => drop(self.database.marked.insert(number)),
                 (_, Nature::Good) => return Err(format!("good row {number} was blamed")),
                 (Chore::Park { attempts, .. }, Nature::Bad) if attempts != self.limits.max_attempts => {
                     return Err(format!("row {number} was parked after {attempts} attempts"));
@@ -273,5 +351,14 @@ fn event(arena: &mut RecordArena, number: usize, row: &Row) -> Event {
             Content::Unmappable(Arc::new(Unmappable { reason: String::new(), id: None, topic: None, key: None, row }))
         }
     };
-    Event { origin: Origin { has_status: row.has_status, ordinal: number as u64, ..Origin::default() }, content }
+    let (commit, has_status, ordinal) = (row.commit(), row.has_status, number as u64);
+    let origin = Origin {
+        table: None,
+        has_status,
+        xid: Some(commit.xid),
+        lsn: row.end_lsn.0,
+        ordinal,
+        commit_time_us: commit.time_us,
+    };
+    Event { origin, content }
 }

@@ -1,12 +1,22 @@
 -- The columns of table $1 in order, each with its base type if it is a domain.
 with recursive typed as (
-    select attnum, attname, attgenerated, atttypid as type, atttypmod as modifier
+    select attnum, atttypid as type, atttypmod as modifier
     from pg_attribute
     where attrelid = $1 and attnum > 0 and not attisdropped
     union all
-    select attnum, attname, attgenerated, typbasetype, greatest(modifier, typtypmod)
-    from typed join pg_type on pg_type.oid = type and typtype = 'd'
+    select attnum, typbasetype, greatest(modifier, typtypmod) from typed join pg_type on pg_type.oid = type and typtype = 'd'
 )
-select attname::text, type, modifier, format_type(type, -1), attgenerated <> ''
-from typed join pg_type on pg_type.oid = type and typtype <> 'd'
+select
+    attname::text as name,
+    type,
+    modifier,
+    format_type(type, -1) as type_name,
+    attgenerated <> '' as is_generated,
+    attnotnull as is_required,
+    (select pg_get_expr(adbin, adrelid) from pg_attrdef where adrelid = attrelid and adnum = attnum) as default_expression,
+    (select string_agg(enumlabel, ',' order by enumsortorder) from pg_enum where enumtypid = type) as enum_labels,
+    typcategory = 'S' as is_text_like
+from typed
+join pg_type on pg_type.oid = type and typtype <> 'd'
+join (select * from pg_attribute where attrelid = $1) as attribute using (attnum)
 order by attnum

@@ -13,7 +13,9 @@ use crate::error::{Error, Result, printable};
 use crate::telemetry::Health;
 
 /// What a user may override.
-const DEFAULTS: [(&str, &str); 7] = [
+const DEFAULTS: [(&str, &str); 8] = [
+    // How long a dead relay's open transaction holds consumers up, if no other takes its place.
+    ("transaction.timeout.ms", "30000"),
     ("client.id", "outbox-relay"),
     // Linger adds its whole length to the latency of a quiet stream. A backlog arrives in bursts and batches itself.
     ("linger.ms", "0"),
@@ -34,9 +36,11 @@ const FIXED: [(&str, &str); 3] = [("enable.idempotence", "true"), ("acks", "all"
 const SMALLEST_BATCH_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(super) enum Mode<'a> {
     Flowing,
     Alone,
+    /// With this transactional id.
+    Transactional(&'a str),
 }
 
 /// What all producers of one relay share.
@@ -52,6 +56,7 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
+    /// Checks the settings with librdkafka, and contacts nothing.
     pub(crate) fn new(settings: &KafkaSettings, health: &Health) -> Result<Self> {
         let brokers = settings.brokers.clone().ok_or_else(|| {
             Error::settings("kafka.brokers is not set").with_hint("Set it, or KAFKA_BROKERS, as in a:9092,b:9092")
@@ -82,10 +87,20 @@ impl Connection {
         })
     }
 
-    pub(super) fn client_config(&self, mode: Mode) -> ClientConfig {
+    /// What any client needs to reach the brokers.
+    pub(super) fn base_config(&self) -> ClientConfig {
         let mut config = self.config.clone();
-        config.set("bootstrap.servers", &self.brokers).set("batch.size", self.batch_bytes().to_string());
+        config.set("bootstrap.servers", &self.brokers);
+        config
+    }
+
+    pub(super) fn client_config(&self, mode: Mode<'_>) -> ClientConfig {
+        let mut config = self.base_config();
+        config.set("batch.size", self.batch_bytes().to_string());
         config.set("enable.gapless.guarantee", (mode == Mode::Flowing).to_string());
+        if let Mode::Transactional(id) = mode {
+            config.set("transactional.id", id);
+        }
         config
     }
 

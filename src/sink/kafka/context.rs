@@ -1,7 +1,7 @@
 //! librdkafka's callbacks. They run on the producer's polling thread.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use rdkafka::ClientContext;
@@ -30,6 +30,8 @@ pub(super) struct Context {
     pub(super) is_down: AtomicBool,
     /// How often they have been found up.
     pub(super) answers: AtomicU64,
+    /// Why the producer died, unless a record's own report says so.
+    pub(super) fatal_cause: OnceLock<String>,
     last_error: Mutex<Option<(RDKafkaErrorCode, String)>>,
 }
 
@@ -43,6 +45,7 @@ impl Context {
             is_retired,
             is_down,
             answers,
+            fatal_cause: OnceLock::new(),
             last_error: Mutex::new(None),
         }
     }
@@ -93,6 +96,15 @@ impl ClientContext for Context {
         let knows_of_refusal = matches!(*last, Some((RDKafkaErrorCode::Authentication, _)));
         match code {
             RDKafkaErrorCode::AllBrokersDown => {}
+            // This is how brokers answer a producer that may write to no topic at all.
+            RDKafkaErrorCode::ClusterAuthorizationFailed => {
+                let cause =
+                    "kafka: not authorized to produce, and events wait for an ACL that allows Write on their topics";
+                return drop(self.fatal_cause.set(cause.to_owned()));
+            }
+            RDKafkaErrorCode::Fatal if !reason.contains("gap-less") => {
+                return drop(self.fatal_cause.set(format!("kafka: {reason}")));
+            }
             RDKafkaErrorCode::Authentication if !knows_of_refusal => {
                 *last = Some((code, reason.to_owned()));
                 // This is news, even in the middle of an outage.
@@ -130,6 +142,8 @@ fn expiry(token: &str) -> Option<Duration> {
     Duration::try_from_secs_f64(claims.get("exp")?.as_f64()?).ok()
 }
 
+impl rdkafka::consumer::ConsumerContext for Context {}
+
 impl ProducerContext for Context {
     type DeliveryOpaque = Box<Pending>;
 
@@ -137,7 +151,7 @@ impl ProducerContext for Context {
         if result.is_ok() && self.is_down.load(Ordering::Relaxed) {
             self.found_up();
         }
-        pending.report(result);
+        pending.report(result, self);
         self.reported.notify_one();
     }
 }

@@ -8,21 +8,22 @@ mod config;
 mod context;
 mod partitioner;
 mod producer;
+mod progress;
 mod reports;
 mod topics;
+mod transactions;
 
 use std::sync::Arc;
 
 pub(crate) use config::Connection;
 pub(crate) use topics::probe;
+pub(crate) use transactions::Transactor;
 
 use self::config::Mode;
 use self::producer::Producer;
 use super::{Receipt, Sink};
 use crate::Record;
-use crate::config::KafkaSettings;
 use crate::error::Result;
-use crate::telemetry::Health;
 
 pub(crate) struct KafkaSink {
     connection: Arc<Connection>,
@@ -31,12 +32,11 @@ pub(crate) struct KafkaSink {
 }
 
 impl KafkaSink {
-    /// Checks the settings with librdkafka, and contacts nothing.
-    pub(crate) fn new(settings: &KafkaSettings, health: &Health) -> Result<Self> {
-        Ok(Self { connection: Arc::new(Connection::new(settings, health)?), flowing: None, alone: None })
+    pub(crate) fn new(connection: Arc<Connection>) -> Self {
+        Self { connection, flowing: None, alone: None }
     }
 
-    fn producer(&mut self, mode: Mode) -> Result<&mut Producer> {
+    fn producer(&mut self, mode: Mode<'_>) -> Result<&mut Producer> {
         let producer = if mode == Mode::Alone { &mut self.alone } else { &mut self.flowing };
         match producer {
             Some(producer) => Ok(producer),

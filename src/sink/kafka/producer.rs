@@ -39,18 +39,22 @@ struct Topic {
 }
 
 impl Producer {
-    pub(super) fn new(connection: &Arc<Connection>, mode: Mode) -> Result<Self> {
+    pub(super) fn new(connection: &Arc<Connection>, mode: Mode<'_>) -> Result<Self> {
         let batch_bytes = connection.batch_bytes();
         let client = connection.client_config(mode).create_with_context(connection.context());
         let client: Client = Arc::new(client.map_err(creation_error)?);
         Ok(Self {
-            _watch: AbortOnDropHandle::new(tokio::spawn(watch_outages(client.clone(), connection.clone()))),
+            _watch: AbortOnDropHandle::new(tokio::spawn(watch(client.clone(), connection.clone()))),
             client,
             connection: connection.clone(),
             batch_bytes,
             topics: HashMap::new(),
             keyless_records: fastrand::usize(..1 << 20),
         })
+    }
+
+    pub(super) fn client(&self) -> &Client {
+        &self.client
     }
 
     pub(super) async fn send(&mut self, record: &Record, receipt: Receipt) {
@@ -105,7 +109,14 @@ impl Producer {
                     );
                     return message.delivery_opaque.receipt.refuse(reason);
                 }
-                error => return reports::postpone(message.delivery_opaque.receipt, error, message.topic),
+                error => {
+                    return reports::postpone(
+                        message.delivery_opaque.receipt,
+                        error,
+                        message.topic,
+                        self.client.context(),
+                    );
+                }
             }
         }
     }
@@ -126,10 +137,14 @@ impl Drop for Producer {
     }
 }
 
+fn purge(client: &Client) {
+    client.purge(PurgeConfig::default().queue().inflight().non_blocking());
+}
+
 /// Stops a producer from sending at once, and leaves the slow business of closing it to another thread.
 pub(super) fn retire(client: Client) {
     client.context().is_retired.store(true, Ordering::Relaxed);
-    client.purge(PurgeConfig::default().queue().inflight().non_blocking());
+    purge(&client);
     drop(std::thread::Builder::new().name("kafka-close".to_owned()).spawn(move || {
         while Arc::strong_count(&client) > 1 {
             std::thread::sleep(Duration::from_millis(10));
@@ -137,10 +152,14 @@ pub(super) fn retire(client: Client) {
     }));
 }
 
-/// librdkafka says when the brokers are gone but not when they are back, and an idle relay would never find out.
-async fn watch_outages(client: Client, connection: Arc<Connection>) {
+/// Makes up for two silences of librdkafka. It says when the brokers are gone but not when they are back. And a record
+/// that is queued just as the producer dies is never reported on.
+async fn watch(client: Client, connection: Arc<Connection>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
+        if client.client().fatal_error().is_some() {
+            purge(&client);
+        }
         if client.context().answers.load(Ordering::Relaxed) == 0 || connection.health.has_trouble(Concern::Brokers) {
             topics::metadata(&client, None, |_| ()).await;
         }

@@ -8,6 +8,7 @@ use rdkafka::error::RDKafkaErrorCode as Code;
 use rdkafka::producer::DeliveryResult;
 
 use super::Connection;
+use super::context::Context;
 use crate::sink::Receipt;
 
 /// One producer's dealings with one partition.
@@ -63,7 +64,7 @@ impl Pending {
     }
 
     /// The receipt is answered before the place is given up, so whoever waits for the place learns of a failure.
-    pub(super) fn report(self, result: &DeliveryResult<'_>) {
+    pub(super) fn report(self, result: &DeliveryResult<'_>, context: &Context) {
         let Self { receipt, place, size_bytes } = self;
         let partition = &place.0;
         let (error, topic) = match result {
@@ -98,7 +99,7 @@ impl Pending {
         } else if is_refusal {
             receipt.suspect();
         } else {
-            postpone(receipt, error, topic);
+            postpone(receipt, error, topic, context);
         }
     }
 }
@@ -113,10 +114,15 @@ pub(super) fn refusal(error: Code, size_bytes: usize) -> String {
     }
 }
 
-pub(super) fn postpone(receipt: Receipt, error: Code, topic: &str) {
+pub(super) fn postpone(receipt: Receipt, error: Code, topic: &str, context: &Context) {
     match error {
-        // These follow from another record's failure, which gives the reason.
-        Code::PurgeQueue | Code::PurgeInflight | Code::Fatal | Code::OutOfOrderSequenceNumber => drop(receipt),
+        // These follow from another failure, which gives the reason.
+        Code::PurgeQueue | Code::PurgeInflight | Code::Fatal | Code::OutOfOrderSequenceNumber => {
+            match context.fatal_cause.get() {
+                Some(cause) => receipt.postpone(cause),
+                None => drop(receipt),
+            }
+        }
         _ => receipt.postpone(obstacle(error, topic)),
     }
 }

@@ -1,0 +1,84 @@
+//! Kafka's transactions: fencing, and commits that happen whole or not at all, whatever is reported of them.
+
+use std::collections::VecDeque;
+
+use fastrand::Rng;
+
+use super::broker::Broker;
+use super::database::{Nature, Row};
+use crate::delivery::{Outcome, Progress, Ticket};
+
+type Records = Vec<(Ticket, usize)>;
+
+#[derive(Default)]
+struct Producer {
+    session: u64,
+    /// `None` until it has fenced the others.
+    epoch: Option<u64>,
+    has_failed: bool,
+    batches: VecDeque<(Records, Option<Progress>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Coordinator {
+    /// The last is in use. The others were dropped, but may still commit, or even start late and fence it.
+    producers: Vec<Producer>,
+    epoch: u64,
+    progress: Option<Progress>,
+}
+
+impl Coordinator {
+    pub(super) fn new_producer(&mut self, session: u64) {
+        self.producers.retain(|producer| producer.epoch.is_none() || !producer.batches.is_empty());
+        self.producers.push(Producer { session, ..Producer::default() });
+    }
+
+    pub(super) fn accept(&mut self, records: Records, progress: Option<Progress>) {
+        self.producers.last_mut().unwrap().batches.push_back((records, progress));
+    }
+
+    /// Moves one producer along. If that opens the one in use, returns the progress that it found.
+    pub(super) fn work(
+        &mut self,
+        broker: &mut Broker,
+        rows: &[Row],
+        random: &mut Rng,
+        is_faulty: bool,
+    ) -> Result<Option<Option<Progress>>, String> {
+        let place = random.usize(..self.producers.len());
+        let is_in_use = place + 1 == self.producers.len();
+        let producer = &mut self.producers[place];
+        if producer.epoch.is_none() {
+            self.epoch += 1;
+            producer.epoch = Some(self.epoch);
+            return Ok(is_in_use.then_some(self.progress));
+        }
+        let Some((records, progress)) = producer.batches.pop_front() else { return Ok(None) };
+        let is_trial = records.iter().any(|(ticket, _)| ticket.is_alone);
+        let culprit = records.iter().position(|&(_, number)| rows[number].nature == Nature::Bad);
+        let fault = if is_faulty { random.u8(..12) } else { u8::MAX };
+        let is_down = producer.has_failed || producer.epoch != Some(self.epoch) || fault == 0;
+        if !is_down && culprit.is_none() && !is_trial {
+            self.progress = progress;
+            for &(_, number) in &records {
+                broker
+                    .write(number, rows[number].partition)?
+                    .then_some(())
+                    .ok_or(format!("row {number} was committed twice"))?;
+            }
+        }
+        for (place, &(ticket, _)) in records.iter().enumerate() {
+            let outcome = match culprit {
+                // With fault 1, the commit may have happened and its answer been lost.
+                _ if is_down || fault == 1 => Outcome::Postponed(None),
+                None => Outcome::Acknowledged,
+                Some(_) if is_trial => Outcome::Refused("bad".to_owned()),
+                Some(culprit) if place.abs_diff(culprit) <= 1 => Outcome::Suspect,
+                Some(_) => Outcome::Postponed(None),
+            };
+            producer.has_failed |= matches!(outcome, Outcome::Postponed(_) | Outcome::Suspect);
+            broker.reports.push((producer.session, ticket, outcome));
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,83 @@
+//! Kafka Connect's data model, as far as an outbox needs it.
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Value {
+    Null,
+    Boolean(bool),
+    Integer(i64),
+    Float(f32),
+    Double(f64),
+    Text(String),
+    Bytes(Vec<u8>),
+    /// Plain notation, with as many decimals as its schema's scale.
+    Decimal(String),
+    Array(Vec<Value>),
+    /// One value for each field of its schema.
+    Struct(Vec<Value>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Schema {
+    pub(super) kind: Kind,
+    pub(super) is_optional: bool,
+    pub(super) name: Option<String>,
+    pub(super) version: Option<i64>,
+    pub(super) doc: Option<&'static str>,
+    pub(super) parameters: Vec<(&'static str, String)>,
+    /// Null if there is none.
+    pub(super) default: Value,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Kind {
+    /// By its name in JsonConverter's schemas.
+    Plain(&'static str),
+    Array(Box<Schema>),
+    Struct(Vec<(String, Schema)>),
+}
+
+pub(super) const BYTES: Kind = Kind::Plain("bytes");
+pub(super) const CONNECT_DATE: &str = "org.apache.kafka.connect.data.Date";
+pub(super) const CONNECT_TIMESTAMP: &str = "org.apache.kafka.connect.data.Timestamp";
+
+impl Schema {
+    pub(super) fn optional(kind: Kind) -> Self {
+        Self {
+            kind,
+            is_optional: true,
+            name: None,
+            version: None,
+            doc: None,
+            parameters: Vec::new(),
+            default: Value::Null,
+        }
+    }
+
+    pub(super) fn plain(name: &'static str) -> Self {
+        Self::optional(Kind::Plain(name))
+    }
+
+    pub(super) fn required(self) -> Self {
+        Self { is_optional: false, ..self }
+    }
+
+    /// A logical type, all of which are at version 1.
+    pub(super) fn named(self, name: &str) -> Self {
+        Self { name: Some(name.to_owned()), version: Some(1), ..self }
+    }
+
+    pub(super) fn fields(&self) -> &[(String, Schema)] {
+        match &self.kind {
+            Kind::Struct(fields) => fields,
+            _ => &[],
+        }
+    }
+
+    /// The schema of an array's elements.
+    pub(super) fn items(&self) -> &Self {
+        match &self.kind {
+            Kind::Array(items) => items,
+            _ => self,
+        }
+    }
+}

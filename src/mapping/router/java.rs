@@ -1,0 +1,69 @@
+//! How Java and Jackson print things.
+
+use std::fmt::{LowerExp, Write};
+
+/// `Double.toString` and `Float.toString`: plain from 0.001 up to ten million, and scientific elsewhere.
+pub(super) fn number<T: LowerExp + Into<f64> + std::fmt::Debug + Copy>(value: T) -> String {
+    let wide: f64 = value.into();
+    if !wide.is_finite() {
+        return if wide.is_nan() {
+            "NaN"
+        } else if wide > 0.0 {
+            "Infinity"
+        } else {
+            "-Infinity"
+        }
+        .to_owned();
+    }
+    if wide == 0.0 || (1e-3..1e7).contains(&wide.abs()) {
+        return format!("{value:?}");
+    }
+    let scientific = format!("{value:e}");
+    let (digits, exponent) = scientific.split_once('e').unwrap_or_default();
+    format!("{digits}{}E{exponent}", if digits.contains('.') { "" } else { ".0" })
+}
+
+/// `BigDecimal.toString` of a number in plain notation. It turns scientific below a millionth.
+pub(super) fn decimal(plain: &str) -> String {
+    let (sign, unsigned) = plain.strip_prefix('-').map_or(("", plain), |rest| ("-", rest));
+    let Some(fraction) = unsigned.strip_prefix("0.") else { return plain.to_owned() };
+    let digits = Some(fraction.trim_start_matches('0')).filter(|digits| !digits.is_empty()).unwrap_or("0");
+    match fraction.len() - digits.len() + 1 {
+        ..=6 => plain.to_owned(),
+        exponent if digits.len() == 1 => format!("{sign}{digits}E-{exponent}"),
+        exponent => format!("{sign}{}.{}E-{exponent}", &digits[..1], &digits[1..]),
+    }
+}
+
+/// `BigInteger.toByteArray` of a decimal's digits.
+pub(super) fn unscaled(plain: &str) -> Vec<u8> {
+    plain.replace('.', "").parse::<num_bigint::BigInt>().unwrap_or_default().to_signed_bytes_be()
+}
+
+/// Jackson escapes control characters in capitals, and everything beyond the basic plane as a surrogate pair.
+pub(super) fn write_json_string(out: &mut String, text: &str) {
+    out.push('"');
+    for character in text.chars() {
+        match character {
+            '"' => out.push_str("\\\""),
+            '\\' => out.push_str("\\\\"),
+            '\u{8}' => out.push_str("\\b"),
+            '\t' => out.push_str("\\t"),
+            '\n' => out.push_str("\\n"),
+            '\u{c}' => out.push_str("\\f"),
+            '\r' => out.push_str("\\r"),
+            ..' ' | '\u{10000}'.. => {
+                for unit in character.encode_utf16(&mut [0; 2]) {
+                    write!(out, "\\u{unit:04X}").ok();
+                }
+            }
+            _ => out.push(character),
+        }
+    }
+    out.push('"');
+}
+
+/// Whether `String.trim` would leave nothing.
+pub(super) fn is_blank(text: &str) -> bool {
+    text.chars().all(|character| character <= ' ')
+}

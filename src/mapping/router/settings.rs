@@ -1,0 +1,112 @@
+//! What the router can be told. `docs/debezium.md` gives Debezium's name for each.
+
+use super::TopicRule;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Router {
+    pub(crate) topic_rule: Option<TopicRule>,
+    pub(crate) timestamp_column: Option<String>,
+    pub(crate) schema_version_column: Option<String>,
+    pub(crate) tracing_column: Option<String>,
+    pub(crate) placements: Vec<Placement>,
+    pub(crate) ignores_missing_placements: bool,
+    pub(crate) tombstone_on_empty_payload: bool,
+    pub(crate) expansion: Option<Expansion>,
+    pub(crate) on_update: OnUpdate,
+    pub(crate) types: TypeModes,
+    /// The first part of an envelope's schema name.
+    pub(crate) schema_prefix: String,
+    pub(crate) key: Encoding,
+    pub(crate) value: Encoding,
+    pub(crate) header: Encoding,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Placement {
+    pub(crate) column: String,
+    pub(crate) place: Place,
+    pub(crate) alias: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Place {
+    Header,
+    Envelope,
+    Partition,
+}
+
+impl Placement {
+    /// Reads `column:place` or `column:place:alias`.
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let expected =
+            || "expected column:header, column:envelope or column:partition, each with an optional :alias".to_owned();
+        let (column, place, alias) = match text.split(':').map(str::trim).collect::<Vec<_>>()[..] {
+            [column, place] => (column, place, column),
+            [column, place, alias] => (column, place, alias),
+            _ => return Err(expected()),
+        };
+        let places = [("header", Place::Header), ("envelope", Place::Envelope), ("partition", Place::Partition)];
+        let (_, place) = places.into_iter().find(|(word, _)| word.eq_ignore_ascii_case(place)).ok_or_else(expected)?;
+        Ok(Self { column: column.to_owned(), place, alias: alias.to_owned() })
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Expansion {
+    pub(crate) keeps_nulls: bool,
+    pub(crate) keeps_empty_arrays: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnUpdate {
+    Ignore,
+    Warn,
+    Error,
+    Halt,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct TypeModes {
+    pub(crate) decimals: Decimals,
+    pub(crate) times: Times,
+    pub(crate) binaries: Binaries,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Decimals {
+    Precise,
+    Double,
+    String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Times {
+    Adaptive,
+    Connect,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Binaries {
+    Bytes,
+    Base64,
+    Base64UrlSafe,
+    Hex,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Encoding {
+    pub(crate) format: Format,
+    /// Binary values go out as they are, whatever the format.
+    pub(crate) passes_bytes: bool,
+    pub(crate) has_schema: bool,
+    pub(crate) has_numeric_decimals: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Format {
+    /// Connect's default for headers.
+    Simple,
+    String,
+    Json,
+    Bytes,
+}
