@@ -1,0 +1,40 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        postgres: [14, 15, 16, 17, 18]
+    env:
+      TEST_POSTGRES: ${{ matrix.postgres }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/cache@v4
+        with:
+          path: |
+            .cache
+            target
+          key: ${{ matrix.postgres }}-${{ hashFiles('Cargo.lock', 'scripts/lib/install.sh') }}
+      - run: scripts/test
+
+  ship:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: scripts/demo
+      - run: scripts/check-deploy
+      - run: cargo package --locked
+      - run: docker build --file deploy/Dockerfile .
+      - uses: EmbarkStudios/cargo-deny-action@v2

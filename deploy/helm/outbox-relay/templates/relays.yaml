@@ -1,0 +1,105 @@
+{{- range .Values.databases }}
+{{- $this := dict "root" $ "database" . }}
+{{- $name := include "outbox-relay.name" $this }}
+{{- $selector := include "outbox-relay.selector" $this | fromYaml | toJson }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ $name }}
+  labels: {{ $selector }}
+data:
+  outbox-relay.toml: |
+    {{- include "outbox-relay.settings" $this | nindent 4 }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ $name }}
+  labels: {{ $selector }}
+spec:
+  replicas: {{ $.Values.replicas }}
+  strategy:
+    rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
+  selector:
+    matchLabels: {{ $selector }}
+  template:
+    metadata:
+      labels: {{ $selector }}
+      annotations:
+        checksum/settings: {{ include "outbox-relay.settings" $this | sha256sum | quote }}
+    spec:
+      terminationGracePeriodSeconds: 30
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      {{- with $.Values.serviceAccountName }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
+      imagePullSecrets: {{ toJson $.Values.image.pullSecrets }}
+      nodeSelector: {{ toJson $.Values.nodeSelector }}
+      tolerations: {{ toJson $.Values.tolerations }}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        fsGroup: 65532
+        seccompProfile: { type: RuntimeDefault }
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{ $selector }}
+      {{- if $.Values.init }}
+      initContainers:
+        - name: init
+          args: [init]
+          {{- include "outbox-relay.container" $this | nindent 10 }}
+      {{- end }}
+      containers:
+        - name: relay
+          args: [run]
+          {{- include "outbox-relay.container" $this | nindent 10 }}
+          ports:
+            - { name: http, containerPort: 9464 }
+          livenessProbe:
+            httpGet: { path: /livez, port: http }
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 5
+            timeoutSeconds: 5
+      volumes:
+        - name: settings
+          configMap: { name: {{ $name }} }
+        {{- range $index, $secret := $.Values.fileSecrets }}
+        - name: secret-{{ $index }}
+          secret: { secretName: {{ quote $secret }}, defaultMode: 288 }
+        {{- end }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: {{ $name }}
+  labels: {{ $selector }}
+spec:
+  maxUnavailable: 1
+  # An outage of Kafka makes the relays unready, and must not block the draining of a node.
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: {{ $selector }}
+{{- if $.Values.podMonitor }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: {{ $name }}
+  labels: {{ $selector }}
+spec:
+  selector:
+    matchLabels: {{ $selector }}
+  podMetricsEndpoints:
+    - port: http
+      relabelings:
+        - { targetLabel: job, replacement: outbox-relay-{{ $name }} }
+{{- end }}
+{{- end }}

@@ -1,0 +1,43 @@
+image:
+  # Build deploy/Dockerfile and push it to your own registry.
+  repository: outbox-relay
+  # The chart's appVersion, unless set.
+  tag: ""
+  pullSecrets: []
+
+# One Deployment is made for each entry.
+databases:
+  - name: main
+    # A Secret that you create, and its key that holds the connection string.
+    urlSecret: { name: outbox-relay-main, key: url }
+    # Laid over the settings below.
+    settings: {}
+
+# The relay's settings for every database, as in docs/settings.md. They go into a ConfigMap, so keep secrets out.
+settings:
+  kafka:
+    brokers: kafka:9092
+  log:
+    format: json
+
+# Secrets whose keys become environment variables, such as OUTBOX_RELAY_KAFKA__PROPERTIES__SASL_PASSWORD.
+envSecrets: []
+# Secrets that are mounted at /secrets/<name>, for certificates, password files and tokens.
+fileSecrets: []
+
+# One relay works and the others stand by.
+replicas: 2
+# Runs `outbox-relay init` before each relay. Turn it off if the role may not change the set-up.
+init: true
+
+resources:
+  requests: { cpu: 50m, memory: 64Mi }
+  limits: { memory: 256Mi }
+nodeSelector: {}
+tolerations: []
+serviceAccountName: ""
+
+# The port must stay 9464. On an IPv6 cluster, use "[::]:9464".
+listen: 0.0.0.0:9464
+# Needs the Prometheus operator.
+podMonitor: false

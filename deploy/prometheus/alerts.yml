@@ -1,0 +1,53 @@
+# Each relay and its standbys must share one `job` label that starts with "outbox-relay". The Helm chart's do.
+# docs/operations.md has a runbook entry for each alert.
+groups:
+  - name: outbox-relay
+    rules:
+      - alert: OutboxRelayDown
+        expr: |
+          count by (job) (up{job=~"outbox-relay.*"})
+          unless max by (job) (outbox_relay_state{state=~"streaming|resending"}) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "No relay of {{ $labels.job }} holds the slot."
+
+      - alert: OutboxRelayNotReady
+        expr: outbox_relay_ready == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is not ready; /readyz says why."
+
+      - alert: OutboxRelayEventsDelayed
+        expr: max by (job) (outbox_relay_oldest_unacked_age_seconds) > 60
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Events of {{ $labels.job }} are {{ $value | humanizeDuration }} late."
+
+      - alert: OutboxRelayEventsParked
+        expr: max by (job) (outbox_relay_parked_events) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} events of {{ $labels.job }} are parked."
+
+      - alert: OutboxRelaySlotAtRisk
+        expr: min by (job) (outbox_relay_slot_headroom_bytes) < max by (job) (outbox_relay_slot_retained_bytes)
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The slot of {{ $labels.job }} has used over half of max_slot_wal_keep_size."
+
+      - alert: OutboxRelayRetainsMuchWal
+        expr: max by (job) (outbox_relay_slot_retained_bytes) > 5 * 2^30
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The slot of {{ $labels.job }} keeps {{ $value | humanize1024 }}B of WAL."
+
+      - alert: OutboxRelayReconnecting
+        expr: increase(outbox_relay_reconnections_total[15m]) > 10
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing Postgres."

@@ -1,0 +1,15 @@
+rule_files: [alerts.yml]
+tests:
+  - name: a standby alone is an outage, and a leader beside it is not
+    interval: 1m
+    input_series:
+      - { series: 'up{job="outbox-relay-a", instance="1"}', values: 1x10 }
+      - { series: 'outbox_relay_state{job="outbox-relay-a", instance="1", state="streaming"}', values: 0x10 }
+      - { series: 'up{job="outbox-relay-b", instance="2"}', values: 0x10 }
+      - { series: 'outbox_relay_state{job="outbox-relay-b", instance="3", state="streaming"}', values: 1x10 }
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: OutboxRelayDown
+        exp_alerts:
+          - exp_labels: { job: outbox-relay-a, severity: critical }
+            exp_annotations: { summary: No relay of outbox-relay-a holds the slot. }
