@@ -134,4 +134,8 @@ fetch_debezium() {
     rm -f result/{connect-api,kafka-clients,slf4j}-*.jar
 }
 
-install_debezium() { cached debezium fetch_debezium; }
+install_debezium() {
+    cached debezium fetch_debezium
+    mkdir -p "$CACHE/connect"
+    ln -sfn ../debezium "$CACHE/connect/debezium"
+}

@@ -98,12 +98,16 @@ fn the_upgrade_runbook_loses_nothing_and_sends_nothing_twice() {
     let mut rig = Rig::on(Postgres::start_version(17, &["fsync=off"]), Kafka::shared()).initialized();
     rig.insert(20);
     rig.catch_up();
-    let dump = postgres_tool("pg_dump").arg(rig.pg.url()).output().unwrap();
-    let dump = rig.file("dump.sql", dump.stdout);
-    rig.pg = Postgres::start_version(18, &["fsync=off"]);
-    let restored =
-        postgres_tool("psql").args(["-v", "ON_ERROR_STOP=1", &rig.pg.url(), "-f"]).arg(dump).output().unwrap();
-    assert!(restored.status.success(), "{restored:?}");
+    let upgraded = Postgres::start_version(18, &["fsync=off"]);
+    upgraded.execute(&rig.cli("init --print").stdout);
+    for table in ["outbox_messages", "outbox_relay.slots", "outbox_relay.tables"] {
+        let (mut from, mut to) = (rig.pg.client(), upgraded.client());
+        let mut restore = to.copy_in(&format!("copy {table} from stdin")).unwrap();
+        std::io::copy(&mut from.copy_out(&format!("copy {table} to stdout")).unwrap(), &mut restore).unwrap();
+        restore.finish().unwrap();
+    }
+    upgraded.execute("alter table outbox_messages alter seq restart 21");
+    rig.pg = upgraded;
     rig.set("postgres.url", rig.pg.url());
     rig.cli("run").exits(3);
     rig.cli("recover --dry-run").exits(0).says("resend 20 rows");

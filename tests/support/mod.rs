@@ -1,6 +1,7 @@
 //! Real servers and real relay processes, for the end-to-end tests and the benchmark.
 
 mod certificates;
+pub(crate) mod connect;
 mod kafka;
 mod load;
 mod postgres;
@@ -21,7 +22,7 @@ pub(crate) use relay::{Finished, Running};
 pub(crate) use rig::Rig;
 pub(crate) use verifier::{Expected, verify};
 
-pub(crate) use self::postgres::{Postgres, postgres_tool, postgres_version};
+pub(crate) use self::postgres::{Postgres, postgres_host, postgres_tool, postgres_version};
 
 /// For whatever has no stated limit of its own. Several tests share two cores.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);

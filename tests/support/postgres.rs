@@ -14,6 +14,11 @@ pub(crate) fn postgres_version() -> u32 {
     std::env::var("TEST_POSTGRES").map_or(18, |text| text.parse().unwrap())
 }
 
+/// Another loopback address only for the benchmark's link with delay.
+pub(crate) fn postgres_host() -> String {
+    std::env::var("TEST_POSTGRES_HOST").unwrap_or_else(|_| "127.0.0.1".to_owned())
+}
+
 /// A client program. Those of version 18 serve every server.
 pub(crate) fn postgres_tool(name: &str) -> Command {
     Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join(".cache/postgres-18/bin").join(name))
@@ -71,7 +76,7 @@ impl Postgres {
     }
 
     pub(crate) fn url(&self) -> String {
-        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+        format!("postgres://postgres@{}:{}/postgres", postgres_host(), self.port)
     }
 
     pub(crate) fn client(&self) -> Client {
@@ -179,7 +184,7 @@ fn spawn(version: u32, folder: &Path, port: u16, settings: &[String]) -> Process
     let mut process = Process::spawn(command, &folder.join("postgres.log"), Signal::SIGQUIT);
     eventually("postgres starts", || {
         assert!(process.is_running(), "postgres did not start; run the tests through scripts/test");
-        Client::connect(&format!("host=127.0.0.1 port={port} user=postgres"), NoTls).is_ok()
+        Client::connect(&format!("host={} port={port} user=postgres", postgres_host()), NoTls).is_ok()
     });
     process
 }

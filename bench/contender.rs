@@ -1,0 +1,157 @@
+//! The programs that are compared, and how each is started.
+
+use crate::support::connect::{self, properties};
+use crate::support::*;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Contender {
+    Relay,
+    RelayExactlyOnce,
+    /// The relay on a table with status columns.
+    RelayMarking,
+    DebeziumDefault,
+    DebeziumTuned,
+    DebeziumLatencyTuned,
+    ClassicPoller,
+    TunedPoller,
+    RecvLogical,
+    /// A limit: the server decodes and formats the stream, and sends nothing.
+    DecodeOnly,
+    /// A limit: the application writes to Kafka itself after its commit.
+    DirectWrite,
+}
+
+pub(crate) const POLLED_TABLE: &str = "polled";
+pub(crate) const PUBLICATION: &str = "outbox_relay";
+
+impl Contender {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Relay => "outbox-relay",
+            Self::RelayExactlyOnce => "outbox-relay, exactly once",
+            Self::RelayMarking => "outbox-relay, marking rows",
+            Self::DebeziumDefault => "Debezium, default",
+            Self::DebeziumTuned => "Debezium, tuned",
+            Self::DebeziumLatencyTuned => "Debezium, tuned for latency",
+            Self::ClassicPoller => "Poller, classic",
+            Self::TunedPoller => "Poller, tuned",
+            Self::RecvLogical => "pg_recvlogical to /dev/null",
+            Self::DecodeOnly => "Limit: decoding alone",
+            Self::DirectWrite => "Limit: direct write",
+        }
+    }
+
+    /// Those that `BENCH_ONLY` names, as in `BENCH_ONLY=Relay,RecvLogical`, or all.
+    pub(crate) fn chosen(all: &[Self]) -> Vec<Self> {
+        let only = std::env::var("BENCH_ONLY").ok();
+        let is_chosen = |contender: &&Self| {
+            only.as_ref().is_none_or(|names| names.split(',').any(|name| name == format!("{contender:?}")))
+        };
+        all.iter().filter(is_chosen).copied().collect()
+    }
+
+    pub(crate) fn is_poller(self) -> bool {
+        matches!(self, Self::ClassicPoller | Self::TunedPoller)
+    }
+
+    /// Does the set-up that is not part of a run, and returns what starts the contender on an existing slot.
+    pub(crate) fn prepare<'a>(
+        self,
+        rig: &'a mut Rig,
+        slot: &'a str,
+        sslmode: &str,
+    ) -> Box<dyn FnOnce() -> Process + 'a> {
+        let url = format!("postgres://postgres@{}:{}/postgres?sslmode={}", postgres_host(), rig.pg.port, sslmode);
+        let log = rig.file(&format!("{slot}.log"), "");
+        let command = match self {
+            Self::Relay | Self::RelayExactlyOnce | Self::RelayMarking => {
+                rig.set("postgres.url", url).set("postgres.slot", slot).set("postgres.publication", PUBLICATION);
+                rig.set(
+                    "delivery.guarantee",
+                    if self == Self::RelayExactlyOnce { "exactly-once" } else { "at-least-once" },
+                );
+                rig.cli("init").exits(0);
+                return Box::new(|| rig.spawn("run").process);
+            }
+            Self::DebeziumDefault | Self::DebeziumTuned | Self::DebeziumLatencyTuned => {
+                let connector = self.connector(rig, slot, sslmode);
+                return Box::new(move || {
+                    connect::start_worker(rig, slot, &[connector], Some("-Xms256m -Xmx2g -XX:+UseG1GC"))
+                });
+            }
+            Self::ClassicPoller | Self::TunedPoller => {
+                let mut command = rig.program(std::env::current_exe().unwrap());
+                command.args([
+                    "poller",
+                    if self == Self::TunedPoller { "tuned" } else { "classic" },
+                    &url,
+                    &rig.kafka.brokers,
+                ]);
+                command
+            }
+            Self::RecvLogical => {
+                // The build that has all the tools has no TLS.
+                let mut command = if sslmode == "disable" {
+                    postgres_tool("pg_recvlogical")
+                } else {
+                    std::process::Command::new("pg_recvlogical")
+                };
+                command.args([
+                    "--start",
+                    "--no-loop",
+                    "--file=/dev/null",
+                    "--fsync-interval=0",
+                    "--option=proto_version=1",
+                ]);
+                command.args([
+                    "--dbname",
+                    &url,
+                    "--slot",
+                    slot,
+                    "--option",
+                    &format!("publication_names={PUBLICATION}"),
+                ]);
+                command
+            }
+            Self::DecodeOnly | Self::DirectWrite => unreachable!("a limit is no process"),
+        };
+        Box::new(move || Process::spawn(command, &log, Signal::SIGKILL))
+    }
+
+    fn connector(self, rig: &Rig, slot: &str, sslmode: &str) -> connect::Properties {
+        let mut connector = connect::connector(rig, slot, "public.outbox_messages");
+        connector.extend(properties(&[
+            ("database.sslmode", sslmode),
+            ("publication.name", PUBLICATION),
+            ("publication.autocreate.mode", "disabled"),
+            ("key.converter", "org.apache.kafka.connect.storage.StringConverter"),
+            ("value.converter", "org.apache.kafka.connect.storage.StringConverter"),
+            ("transforms.outbox.table.field.event.key", "dedup_key"),
+            ("transforms.outbox.route.by.field", "topic"),
+            ("transforms.outbox.route.topic.replacement", "${routedByValue}"),
+        ]));
+        connector.extend(properties(match self {
+            Self::DebeziumTuned => &[
+                ("max.batch.size", "8192"),
+                ("max.queue.size", "65536"),
+                ("poll.interval.ms", "5"),
+                ("producer.override.batch.size", "524288"),
+                ("producer.override.linger.ms", "5"),
+                ("producer.override.compression.type", "lz4"),
+            ],
+            Self::DebeziumLatencyTuned => &[("poll.interval.ms", "1"), ("producer.override.linger.ms", "0")],
+            _ => &[],
+        }));
+        connector
+    }
+}
+
+/// Removes a contender's slot and whatever state the relay keeps for it.
+pub(crate) fn drop_slot(rig: &Rig, slot: &str) {
+    rig.pg.execute(&format!(
+        "select pg_terminate_backend(active_pid, 60000) from pg_replication_slots where slot_name = '{slot}'"
+    ));
+    rig.pg.execute(&format!(
+        "select pg_drop_replication_slot('{slot}'); delete from outbox_relay.slots where slot = '{slot}'"
+    ));
+}

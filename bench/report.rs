@@ -1,0 +1,51 @@
+//! The tables and the chart, written to `target/bench/`.
+
+use std::path::Path;
+
+use crate::chart::{self, Panel};
+
+#[derive(Default)]
+pub(crate) struct Report {
+    markdown: String,
+    pub(crate) panels: Vec<Panel>,
+}
+
+impl Report {
+    /// Also prints it.
+    pub(crate) fn table(&mut self, title: &str, header: &[&str], rows: &[Vec<String>]) {
+        let line = |cells: &[String]| format!("| {} |\n", cells.join(" | "));
+        let rule = format!("|---|{}\n", "--:|".repeat(header.len() - 1));
+        let header = line(&header.iter().map(ToString::to_string).collect::<Vec<_>>());
+        let table = format!("### {title}\n\n{header}{rule}{}\n", rows.iter().map(|row| line(row)).collect::<String>());
+        print!("{table}");
+        self.markdown += &table;
+    }
+
+    /// Writes the tables made since the last call, and the chart so far.
+    pub(crate) fn save(&mut self, part: &str) {
+        let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("bench");
+        std::fs::create_dir_all(&folder).unwrap();
+        std::fs::write(folder.join(format!("{part}.md")), std::mem::take(&mut self.markdown)).unwrap();
+        if !self.panels.is_empty() {
+            std::fs::write(folder.join("chart.svg"), chart::draw(&self.panels)).unwrap();
+        }
+    }
+}
+
+/// Three significant digits, with commas between thousands.
+pub(crate) fn number(value: f64) -> String {
+    match value {
+        _ if value.is_nan() => "-".to_owned(),
+        ..10.0 => format!("{value:.2}"),
+        ..100.0 => format!("{value:.1}"),
+        ..1000.0 => format!("{value:.0}"),
+        _ => {
+            let step = 10f64.powi(value.log10() as i32 - 2);
+            let rounded = ((value / step).round() * step) as u64;
+            match rounded {
+                ..1_000_000 => format!("{},{:03}", rounded / 1000, rounded % 1000),
+                _ => format!("{},{:03},000", rounded / 1_000_000, rounded / 1000 % 1000),
+            }
+        }
+    }
+}

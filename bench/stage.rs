@@ -1,0 +1,67 @@
+//! The servers and the events that every contender gets.
+
+use std::sync::Arc;
+
+use rdkafka::producer::{BaseRecord, DefaultProducerContext, Producer, ThreadedProducer};
+
+use crate::support::*;
+
+pub(crate) const PARTITIONS: i32 = 6;
+
+/// `BENCH_ROUNDS` is how many times each figure is measured.
+pub(crate) fn rounds() -> usize {
+    std::env::var("BENCH_ROUNDS").map_or(3, |text| text.parse().unwrap())
+}
+
+/// The broker's compiler competes for a core until it has seen a few million records.
+pub(crate) fn warm_broker() -> Arc<Kafka> {
+    let kafka = Kafka::start(1, &[]);
+    kafka.create_topics(&["warm-up"], PARTITIONS, &[]);
+    for (compression, linger_ms) in [("lz4", "5"), ("none", "0")] {
+        let mut config = kafka.config();
+        config.set("enable.idempotence", "true").set("compression.type", compression).set("linger.ms", linger_ms);
+        let producer: ThreadedProducer<DefaultProducerContext> =
+            config.set("batch.num.messages", "50").create().unwrap();
+        for number in 0..1_000_000u32 {
+            while producer.send(BaseRecord::to("warm-up").key(&number.to_be_bytes()).payload(&[b'x'; 250])).is_err() {
+                producer.flush(PATIENCE).unwrap();
+            }
+        }
+        producer.flush(PATIENCE).unwrap();
+    }
+    kafka.delete_topics(&["warm-up"]);
+    kafka
+}
+
+/// Postgres with its default durability. Only checkpoints and vacuum are put off, so that they fall in nobody's run.
+pub(crate) fn rig(kafka: &Arc<Kafka>, version: u32, settings: &[&str]) -> Rig {
+    let quiet = ["max_wal_size=20GB", "checkpoint_timeout=1h", "autovacuum=off", "shared_buffers=1GB"];
+    Rig::on(Postgres::start_version(version, &[&quiet, settings].concat()), kafka.clone()).initialized()
+}
+
+/// A jsonb of exactly this many bytes as text, in SQL over a row number `n`. It is hex, so it compresses to about half.
+pub(crate) fn payload_sql(bytes: usize) -> String {
+    let filler = bytes - r#"{"d": ""}"#.len();
+    let hex = format!(
+        "(select string_agg(encode(sha512(int8send(n::bigint * 1000 + i)), 'hex'), '') from generate_series(0, {}) i)",
+        filler / 128
+    );
+    format!("jsonb_build_object('d', left({hex}, {filler}))")
+}
+
+/// The time that a process and its threads have spent on a core.
+pub(crate) fn cpu_seconds(pid: u32) -> f64 {
+    let tasks = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let nanoseconds = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok());
+    nanoseconds.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap()).sum::<f64>() / 1e9
+}
+
+pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, fraction: f64) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * fraction).round() as usize]
+}
+
+pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quantile(values, 0.5)
+}

@@ -1,0 +1,76 @@
+//! Switching under load, and the router's settings that Debezium's records do not show.
+
+use crate::support::connect::{self, properties};
+use crate::support::*;
+use crate::tables::{rig_with, write};
+
+#[test]
+fn the_relay_takes_over_from_real_debezium_under_load_and_hands_back() {
+    let rig = Rig::new();
+    rig.cli("drop --yes").exits(0);
+    rig.pg.execute("create table other (id serial primary key, n int)");
+    let mut connector = connect::connector(&rig, "debezium", "public.outbox_messages");
+    connector.extend(properties(&[
+        ("key.converter", "org.apache.kafka.connect.storage.StringConverter"),
+        ("transforms.outbox.table.field.event.key", "dedup_key"),
+        ("transforms.outbox.route.by.field", "topic"),
+        ("transforms.outbox.route.topic.replacement", "${routedByValue}"),
+        // One partition, so that the verifier sees the order of all events.
+        ("transforms.outbox.table.fields.additional.placement", "shard:partition"),
+    ]));
+    rig.pg.execute("alter table outbox_messages add shard int default 0");
+    let start_debezium = || connect::start_worker(&rig, "worker", std::slice::from_ref(&connector), None);
+    let stop = |process: &mut Process| {
+        process.signal(Signal::SIGTERM);
+        process.wait(PATIENCE);
+    };
+    let delivers_more = || {
+        let before = rig.records().len();
+        rig.pg.execute("insert into other (n) values (1); update other set n = n + 1");
+        eventually("more events arrive", || rig.records().len() > before + 200);
+    };
+    let mut debezium = start_debezium();
+    rig.pg.until("exists (select from pg_stat_replication where state = 'streaming')");
+    let load = rig.load();
+    delivers_more();
+
+    let file = rig.file("connector.properties", connect::to_file(&connector));
+    let worker = rig.file("worker.properties", format!("bootstrap.servers={}", rig.kafka.brokers));
+    let imported =
+        rig.cli(&format!("import-debezium {} --worker {}", file.display(), worker.display())).exits(0).stdout;
+    let config = format!("--config {}", rig.file("imported.toml", imported).display());
+    rig.cli(&format!("{config} init")).exits(0).says("adopted slot debezium and publication dbz_publication");
+    let relay = rig.spawn(&format!("{config} run"));
+    relay.until("standby");
+    stop(&mut debezium);
+    relay.until("streaming");
+    delivers_more();
+
+    relay.terminate();
+    let mut debezium = start_debezium();
+    delivers_more();
+    drop(load);
+    eventually("Debezium has sent the rest", || verify(&rig.expected("true"), &rig.records()).is_ok());
+    stop(&mut debezium);
+    rig.verify();
+}
+
+#[test]
+fn a_span_context_becomes_headers_and_an_update_can_halt_the_relay() {
+    let definition = r#"create table "Box" (id int primary key, topic text, payload text, span text); create publication outbox_relay for table "Box""#;
+    let mut rig = rig_with("public.box", definition);
+    rig.set("router.tracing_column", "span").set("router.on_update", "halt").cli("init").exits(0);
+    write(
+        &rig,
+        r#"insert into "Box" values (1, 'TOPIC', 'a', E'#Sun Mar 01\ntracestate=k\\=v\ntraceparent=00-ab-cd-01\n')"#,
+    );
+    write(&rig, r#"update "Box" set payload = 'b'"#);
+    rig.cli("run").exits(3).says("was updated");
+    let record = &rig.records()[0];
+    assert_eq!(
+        ["traceparent", "tracestate", "id"].map(|name| record.header(name).unwrap()),
+        ["00-ab-cd-01", "k=v", "1"]
+    );
+    rig.set("router.on_update", "warn").catch_up().says("WARN a row of the outbox was updated");
+    assert!(rig.records().iter().all(|record| record.value_text() == "a"));
+}

@@ -1,0 +1,98 @@
+//! `outbox_relay.enqueue` and `outbox_relay.emit`.
+
+use crate::support::*;
+use crate::tables::{pairs, write};
+
+#[test]
+fn enqueue_needs_only_insert_and_returns_null_for_a_key_that_is_there() {
+    let rig = Rig::new();
+    rig.pg.execute("create role app; grant insert on outbox_messages to app");
+    let enqueue = |arguments: &str| {
+        rig.pg.value(&format!("set role app; select outbox_relay.enqueue('{}', {arguments})", rig.topic))
+    };
+    let id = enqueue(r#"'{"id": 7}', dedup_key => 'it''s \', partition_key => 'order-7', headers => '{"h": "v"}'"#);
+    assert_eq!(enqueue(r"'2', dedup_key => 'it''s \'"), "");
+    let keyless = enqueue("null");
+    rig.catch_up();
+    let records = rig.records();
+    assert_eq!(pairs(&records), [format!("{keyless}=-"), r#"it's \={"id": 7}"#.to_owned()]);
+    assert!(records.iter().any(|record| record.header("id") == Some(&id) && record.header("h") == Some("v")));
+    let denied = rig
+        .pg
+        .client()
+        .batch_execute("create role nobody; set role nobody; select outbox_relay.enqueue('t', '1')")
+        .unwrap_err();
+    assert_eq!(denied.code(), Some(&postgres::error::SqlState::INSUFFICIENT_PRIVILEGE));
+}
+
+#[test]
+fn enqueue_fills_each_known_layout_and_refuses_an_argument_that_has_no_column() {
+    let rig = Rig::bare();
+    rig.pg.execute(include_str!("layouts.sql"));
+    rig.pg.execute("create role app; grant insert on all tables in schema public to app; grant usage on all sequences in schema public to app");
+    let routed = format!("outbox.event.{}", rig.topic);
+    rig.kafka.create_topics(&[&routed], 1, &[]);
+    for (table, topic, key) in [
+        ("worded", &rig.topic, "'w'"),
+        ("stamped", &rig.topic, "null"),
+        ("exchanged", &rig.topic, "'r'"),
+        ("aggregated", &routed, "'a'"),
+    ] {
+        rig.pg.execute(&format!("alter table {table} rename to outbox_messages"));
+        rig.cli("init").exits(0);
+        let id = rig.pg.value(&format!("set role app; set timezone = 'Asia/Tokyo'; select outbox_relay.enqueue('{topic}', '\"{table}\"', {key}, headers => '{{}}')"));
+        assert_eq!(rig.pg.value("select id from outbox_messages"), id);
+        assert!(table != "stamped" || rig.pg.holds("select abs(extract(epoch from inserted_at - (now() at time zone 'UTC'))) < 600 from outbox_messages"));
+        let refusal =
+            rig.pg.client().batch_execute("select outbox_relay.enqueue('t', '1', partition_key => 'p')").unwrap_err();
+        assert!(refusal.as_db_error().unwrap().message().contains("no column for the partition_key"));
+        rig.catch_up();
+        rig.cli("drop --yes").exits(0);
+        rig.pg.execute("drop table outbox_messages");
+    }
+    assert_eq!(pairs(&rig.records()), [r#"1="stamped""#, r#"r="exchanged""#, r#"w="worded""#]);
+    assert_eq!(pairs(&rig.kafka.read(&routed)), [r#"a="aggregated""#]);
+}
+
+#[test]
+fn emit_gives_the_same_record_as_a_row_and_in_order_with_rows() {
+    let mut rig = Rig::new();
+    let arguments = r#"'TOPIC', '{"b":1.50,"a":[null]}', 'key', 'p', '{"h": {"x":1}}'"#;
+    write(&rig, &format!("select outbox_relay.emit({arguments})"));
+    rig.catch_up();
+    assert!(rig.records().is_empty(), "logical messages are off by default");
+
+    write(&rig, &format!("select outbox_relay.emit({arguments}); select outbox_relay.enqueue({arguments})"));
+    write(
+        &rig,
+        "select outbox_relay.emit('TOPIC', null, 'tombstone', 'p'); select outbox_relay.emit('TOPIC', 'null', 'null', 'p')",
+    );
+    rig.set("outbox.logical_messages", true).catch_up();
+    let [message, row, tombstone, null] = &rig.records()[..] else { panic!("{:?}", rig.records()) };
+    assert_eq!((&message.key, &message.value, &message.headers[1..]), (&row.key, &row.value, &row.headers[1..]));
+    assert_eq!((&tombstone.value, null.value_text()), (&None, "null"));
+    assert_eq!(rig.pg.value("select count(*) from outbox_messages"), "1");
+}
+
+#[test]
+fn only_our_committed_messages_are_published_and_a_malformed_one_is_parked() {
+    let mut rig = Rig::new();
+    let valid = r#"'{"version": 1, "topic": "TOPIC", "dedup_key": "wrong"}'"#;
+    write(&rig, "begin; select outbox_relay.emit('TOPIC', '1', 'rolled back'); rollback");
+    write(
+        &rig,
+        &format!(
+            "select pg_logical_emit_message(false, 'outbox_relay', {valid}), pg_logical_emit_message(true, 'theirs', {valid})"
+        ),
+    );
+    for malformed in
+        [r"'\xff00'::bytea", "'[]'", r#"'{"version": 2}'"#, r#"'{"version": 1, "topic": 7}'"#, "repeat('[', 100000)"]
+    {
+        write(&rig, &format!("select pg_logical_emit_message(true, 'outbox_relay', {malformed})"));
+    }
+    write(&rig, "select outbox_relay.emit('TOPIC', '1', 'after')");
+    rig.set("outbox.logical_messages", true).catch_up();
+    assert_eq!(pairs(&rig.records()), ["after=1"]);
+    assert_eq!(rig.letters().len(), 5);
+    assert_eq!(rig.cli("dead-letters show 1").exits(0).json()["row"]["content"]["hex"], "ff00");
+}

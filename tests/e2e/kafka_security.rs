@@ -1,0 +1,171 @@
+//! TLS, SASL, ACLs and compression, against real listeners.
+
+use std::time::SystemTime;
+
+use crate::support::*;
+
+struct Secured {
+    rig: Rig,
+    certificates: Certificates,
+    tls_port: u16,
+    sasl_port: u16,
+}
+
+/// The plain listener, which the test itself uses, is a superuser's.
+fn secured(further: &[&str]) -> Secured {
+    let (certificates, tls_port, sasl_port) = (Certificates::new(), free_port(), free_port());
+    certificates.issue("broker", "ca", "broker", Some("IP:127.0.0.1"));
+    certificates.issue("client", "ca", "relay", None);
+    let login = |mechanism: &str, module: &str, options: &str| {
+        format!(
+            "listener.name.sasl_ssl.{mechanism}.sasl.jaas.config=org.apache.kafka.common.security.{module}LoginModule required {options};"
+        )
+    };
+    let properties = [
+        format!("listeners={{listeners}},SSL://127.0.0.1:{tls_port},SASL_SSL://127.0.0.1:{sasl_port}"),
+        "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL".to_owned(),
+        format!("ssl.keystore.type=PEM\nssl.keystore.location={}", certificates.path("broker.pem")),
+        format!(
+            "ssl.truststore.type=PEM\nssl.truststore.location={}\nssl.client.auth=required",
+            certificates.path("ca.crt")
+        ),
+        "sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER".to_owned(),
+        login("plain", "plain.Plain", r#"user_relay="hunter2""#),
+        login("scram-sha-256", "scram.Scram", ""),
+        login("scram-sha-512", "scram.Scram", ""),
+        login("oauthbearer", "oauthbearer.OAuthBearer", r#"unsecuredLoginStringClaim_sub="broker""#),
+    ];
+    let properties: Vec<&str> = properties.iter().map(String::as_str).chain(further.iter().copied()).collect();
+    let mut rig = Rig::on(Postgres::start(&[]), Kafka::start(1, &properties)).initialized();
+    rig.set("kafka.properties.ssl.ca.location", certificates.path("ca.crt"));
+    Secured { rig, certificates, tls_port, sasl_port }
+}
+
+fn use_sasl(rig: &mut Rig, port: u16, mechanism: &str) {
+    rig.set("kafka.brokers", format!("127.0.0.1:{port}")).set("kafka.properties.security.protocol", "SASL_SSL");
+    rig.set("kafka.properties.sasl.mechanism", mechanism).set("kafka.properties.sasl.username", "relay");
+    rig.set("kafka.properties.sasl.password", "hunter2");
+}
+
+fn administer(rig: &Rig, class: &str, arguments: &str) {
+    let mut tool = rig.kafka.tool(class);
+    tool.args(arguments.split(' '));
+    Rig::finish(tool).exits(0);
+}
+
+#[test]
+fn client_certificates_plain_and_scram_carry_events_and_wrong_credentials_are_named() {
+    let Secured { mut rig, certificates, tls_port, sasl_port } = secured(&[]);
+    rig.set("kafka.brokers", format!("127.0.0.1:{tls_port}")).set("kafka.properties.security.protocol", "SSL");
+    rig.cli("check").exits(1).says("kafka is unreachable");
+    rig.set("kafka.properties.ssl.certificate.location", certificates.path("client.crt"));
+    rig.set("kafka.properties.ssl.key.location", certificates.path("client.key")).insert(3);
+    rig.catch_up();
+    for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
+        if mechanism != "PLAIN" {
+            administer(
+                &rig,
+                "org.apache.kafka.tools.ConfigCommand",
+                &format!("--alter --user relay --add-config {mechanism}=[password=hunter2]"),
+            );
+        }
+        use_sasl(&mut rig, sasl_port, mechanism);
+        rig.insert(3);
+        rig.catch_up();
+    }
+    assert_eq!(rig.verify(), 0);
+
+    let idle = rig.set("kafka.properties.sasl.password", "hunter2-wrong").set("log.level", "debug").spawn("run");
+    idle.until_unready(seconds(30), "kafka authentication failed");
+    idle.terminate().never_says("hunter2");
+    rig.cli("check").exits(1).says("authentication failed").never_says("hunter2");
+}
+
+#[test]
+fn a_missing_acl_is_waited_for_and_write_on_the_topic_is_all_that_is_needed() {
+    let acls =
+        ["authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer", "super.users=User:ANONYMOUS"];
+    let Secured { mut rig, sasl_port, certificates: _kept, .. } = secured(&acls);
+    use_sasl(&mut rig, sasl_port, "PLAIN");
+    let relay = rig.set("delivery.max_attempts", 1).spawn("run");
+    rig.insert(50);
+    for operation in ["Describe", "Write"] {
+        relay.until_unready(seconds(30), "not authorized");
+        let grant = format!("--add --allow-principal User:relay --operation {operation} --topic {}", rig.topic);
+        administer(&rig, "org.apache.kafka.tools.AclCommand", &grant);
+        throughout(seconds(3), "nothing is parked", || relay.metric("dead_letters_total") == 0.0);
+    }
+    rig.wait_until_confirmed();
+    relay.until("streaming");
+    assert_eq!(rig.verify(), 0);
+}
+
+/// An unsigned token, which the broker's test validator takes.
+fn token(life_s: u64) -> String {
+    let now_s = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let encode = |json: String| {
+        openssl::base64::encode_block(json.as_bytes()).replace('+', "-").replace('/', "_").replace('=', "")
+    };
+    format!(
+        "{}.{}.",
+        encode(r#"{"alg":"none"}"#.to_owned()),
+        encode(format!(r#"{{"sub":"relay","iat":{},"exp":{}}}"#, now_s - 5, now_s + life_s))
+    )
+}
+
+#[test]
+fn an_oauth_token_of_30_seconds_is_refreshed_while_the_relay_is_idle() {
+    let Secured { mut rig, sasl_port, certificates: _kept, .. } = secured(&["connections.max.reauth.ms=3600000"]);
+    use_sasl(&mut rig, sasl_port, "OAUTHBEARER");
+    let (path, fetches) = (rig.file("token", token(30)), rig.file("fetches", ""));
+    rig.set("kafka.oauth_token_file", path.display().to_string()).insert(3);
+    rig.catch_up();
+
+    let command = format!("echo >>{}; cat {}", fetches.display(), path.display());
+    let relay = rig.unset("kafka.oauth_token_file").set("kafka.oauth_token_command", command).start();
+    throughout(seconds(40), "the relay stays ready", || {
+        std::fs::rename(rig.file("token.new", token(30)), &path).unwrap();
+        relay.is("streaming")
+    });
+    assert!(std::fs::read(fetches).unwrap().len() >= 2);
+    rig.insert(3);
+    rig.wait_until_confirmed();
+    relay.terminate().never_says("authentication failed").never_says(&token(30)[..30]);
+    assert_eq!(rig.verify(), 0);
+}
+
+#[test]
+fn every_codec_compresses() {
+    let mut rig = Rig::new();
+    // Only a record that was really compressed fits.
+    rig.kafka.configure_topic(&rig.topic, "max.message.bytes", "20000");
+    for codec in ["gzip", "snappy", "lz4", "zstd"] {
+        rig.pg.execute(&rig.sized_insert_sql(2, 100_000));
+        rig.set("kafka.properties.compression.type", codec).catch_up();
+    }
+    assert_eq!(rig.verify(), 0);
+}
+
+#[test]
+fn exactly_once_works_with_the_documented_acls() {
+    let acls =
+        ["authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer", "super.users=User:ANONYMOUS"];
+    let Secured { mut rig, sasl_port, certificates: _kept, .. } = secured(&acls);
+    use_sasl(&mut rig, sasl_port, "PLAIN");
+    let relay = rig.set("delivery.guarantee", "exactly-once").spawn("run");
+    rig.insert(10);
+    let grant = |what: &str| {
+        administer(&rig, "org.apache.kafka.tools.AclCommand", &format!("--add --allow-principal User:relay {what}"))
+    };
+    relay.until_unready(seconds(60), "transactional id");
+    grant("--operation Write --transactional-id outbox-relay. --resource-pattern-type prefixed");
+    grant("--operation Write --operation Read --topic outbox-relay.progress");
+    grant(&format!("--operation Write --topic {}", rig.topic));
+    relay.until_unready(seconds(60), "kafka-topics.sh --create");
+    rig.kafka.create_topics(&["outbox-relay.progress"], 1, &[("cleanup.policy", "compact")]);
+    rig.wait_until_confirmed();
+    relay.terminate();
+    rig.insert(10);
+    rig.catch_up();
+    eventually("the events are visible", || verify(&rig.expected("true"), &rig.records()) == Ok(0));
+}
