@@ -14,7 +14,7 @@ use crate::report::{Report, number};
 use crate::stage::{self, cpu_seconds, median};
 use crate::support::*;
 
-const USUAL_EVENTS: usize = 450_000;
+const USUAL_EVENTS: usize = 300_000;
 /// At 100 events a second, the classic poller gets no more than this.
 const CLASSIC_POLLER_EVENTS: usize = 400;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
@@ -153,7 +153,7 @@ impl Backlog {
         let contenders = Contender::chosen(contenders);
         let mut runs = vec![Vec::new(); contenders.len()];
         for round in 0..stage::rounds() {
-            for (place, &contender) in contenders.iter().enumerate() {
+            for (place, &contender) in contenders.iter().enumerate().filter(|(_, contender)| contender.runs_in(round)) {
                 let run = self.drain(contender, &format!("run_{round}_{place}"), sslmode);
                 eprintln!(
                     "{title}, round {}: {}: {} events a second",

@@ -4,7 +4,7 @@ use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 pub(crate) fn number_from_env(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+    std::env::var(name).map_or(default, |text| text.parse().expect("a whole number"))
 }
 
 pub(crate) fn check<S: Strategy>(strategy: S, property: impl Fn(S::Value)) {

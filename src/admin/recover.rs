@@ -61,7 +61,10 @@ async fn describe_resend(sql: &Sql, survey: &Survey, table: &Table) -> Result<St
 /// What [`recover`] would do.
 pub(crate) async fn plan_recovery(settings: &Settings, existing: Existing, notes: &mut Vec<String>) -> Result<()> {
     let sql = Sql::connect(settings.target()?).await?;
-    let (survey, Some(cause)) = diagnose(&sql, settings).await? else { return Ok(notes.push(NO_GAP.to_owned())) };
+    let (survey, Some(cause)) = diagnose(&sql, settings).await? else {
+        notes.push(NO_GAP.to_owned());
+        return Ok(());
+    };
     notes.push(format!("the gap: {cause}"));
     if survey.coverage.iter().any(|coverage| coverage.publication_oid.is_none()) {
         notes.push(format!("would create publication {}", settings.publication));
@@ -111,7 +114,10 @@ pub(super) async fn recover_on(
     if diagnose(sql, settings).await?.1.is_some() {
         slot::wait_until_free(sql, &settings.slot, HOLDER_PATIENCE).await?;
     }
-    let (survey, Some(cause)) = diagnose(sql, settings).await? else { return Ok(notes.push(NO_GAP.to_owned())) };
+    let (survey, Some(cause)) = diagnose(sql, settings).await? else {
+        notes.push(NO_GAP.to_owned());
+        return Ok(());
+    };
     notes.push(format!("the gap: {cause}"));
     // From here on the repairs could hide the gap, as a new slot hides that the old one was gone.
     if survey.state.position.is_none() && survey.state.gap.is_none() {

@@ -28,6 +28,9 @@ pub(super) async fn execute(args: &Args, settings: &Settings, mut signals: Signa
     }
     tokio::select! {
         outcome = relay.shutdown() => outcome,
-        () = signals.next() => Ok(tracing::warn!("stopped at once; the next run may send some events again")),
+        () = signals.next() => {
+            tracing::warn!("stopped at once; the next run may send some events again");
+            Ok(())
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
@@ -16,6 +16,8 @@ use super::errors::io_error;
 use super::tls;
 use crate::config::{Host, Secret, SslMode, Target, conninfo, text};
 use crate::error::{Error, ErrorKind, Result};
+
+const NEAR_ROUND_TRIP: Duration = Duration::from_millis(3);
 
 /// One exact way to reach one server. Further connections reuse it, so that they all reach the same server.
 #[derive(Debug, Clone)]
@@ -49,12 +51,13 @@ impl Route {
         self.address.is_some()
     }
 
-    pub(super) async fn open(&self) -> Result<Socket> {
+    /// `window_bytes` fixes the receive buffer, if the server is so near that a small one costs no throughput.
+    pub(super) async fn open(&self, window_bytes: Option<usize>) -> Result<Socket> {
         let Some(address) = self.address else {
             let stream = UnixStream::connect(format!("{}/.s.PGSQL.{}", self.host.name, self.host.port)).await;
             return Ok(Socket::plain(stream.map_err(io_error)?));
         };
-        let mut stream = connect_tcp(address).await.map_err(io_error)?;
+        let mut stream = connect_tcp(address, window_bytes).await.map_err(io_error)?;
         let options = &self.target.tls;
         if self.asks_for_tls && (options.is_direct || offers_tls(&mut stream).await?) {
             let (stream, end_point) = tls::handshake(stream, &self.host.name, options).await?;
@@ -103,8 +106,14 @@ impl fmt::Display for Route {
     }
 }
 
-async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
+async fn connect_tcp(address: SocketAddr, window_bytes: Option<usize>) -> io::Result<TcpStream> {
+    let started = Instant::now();
     let stream = TcpStream::connect(address).await?;
+    if let Some(bytes) = window_bytes.filter(|_| {
+        stream.local_addr().is_ok_and(|local| local.ip() == address.ip()) || started.elapsed() < NEAR_ROUND_TRIP
+    }) {
+        socket2::SockRef::from(&stream).set_recv_buffer_size(bytes)?;
+    }
     stream.set_nodelay(true)?;
     let keepalive =
         socket2::TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));

@@ -19,6 +19,6 @@ mod tls;
 mod wire;
 
 pub(crate) use errors::Report;
-pub(crate) use replication::{Frame, Replication};
+pub(crate) use replication::{Frame, Replication, unix_time_us};
 pub(crate) use session::{Server, Sql};
 pub(crate) use survey::Survey;

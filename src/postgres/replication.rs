@@ -15,6 +15,8 @@ use super::{Server, auth, slot};
 use crate::config::{Settings, quote};
 use crate::error::{Error, Result};
 
+/// Left to itself, the kernel grows the window until paced reading can no longer close it.
+const WINDOW_BYTES: usize = 200 * 1024;
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 
 pub(crate) enum Frame {
@@ -33,6 +35,8 @@ pub(crate) enum Frame {
 pub(crate) struct Replication {
     wire: Wire,
     pub(crate) walsender_pid: i32,
+    /// Our microseconds since 1970, less the server's since 2000, as a message arrives.
+    pub(crate) clock_offset_us: i64,
     pub(crate) timeline: u32,
     /// Each earlier timeline, and where this one's history leaves it.
     pub(crate) switches: Vec<(u32, Lsn)>,
@@ -43,16 +47,18 @@ impl Replication {
         let route = &server.route;
         let password = route.password().await?;
         let connection = route.in_time(async {
-            let mut wire = Wire::new(route.open().await?);
+            let mut wire = Wire::new(route.open(Some(WINDOW_BYTES)).await?);
             auth::log_in(&mut wire, &route.target, password).await?;
             while wire.receive().await?.0 != b'Z' {}
-            let mut connection = Self { wire, walsender_pid: 0, timeline: 0, switches: Vec::new() };
+            let mut connection = Self { wire, walsender_pid: 0, clock_offset_us: 0, timeline: 0, switches: Vec::new() };
             let [system_identifier, timeline] = connection.first_row("IDENTIFY_SYSTEM").await?;
             if system_identifier.parse() != Ok(server.system_identifier.cast_unsigned()) {
                 return Err(Error::unavailable("it reached another server than the SQL connection did"));
             }
             connection.first_row::<1>(PIN_SESSION).await?;
-            let [pid] = connection.first_row("select pg_backend_pid()").await?;
+            let facts = "select pg_backend_pid(), (extract(epoch from clock_timestamp() - '2000-01-01 00:00+00') * 1e6)::bigint";
+            let [pid, server_time_us] = connection.first_row(facts).await?;
+            connection.clock_offset_us = unix_time_us().saturating_sub(server_time_us.parse().map_err(protocol_error)?);
             connection.walsender_pid = pid.parse().map_err(protocol_error)?;
             connection.timeline = timeline.parse().map_err(protocol_error)?;
             Ok(connection)
@@ -148,9 +154,11 @@ impl Replication {
 
     /// Confirms a position. Asking for a reply is how a dead link is told from a quiet one.
     pub(crate) async fn send_status(&mut self, confirmed: Lsn, wants_reply: bool) -> Result<()> {
-        let now_us = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
-        let status =
-            protocol::encode_standby_status_update(confirmed, protocol::unix_to_pg_timestamp(now_us), wants_reply);
+        let status = protocol::encode_standby_status_update(
+            confirmed,
+            protocol::unix_to_pg_timestamp(unix_time_us()),
+            wants_reply,
+        );
         in_time(self.wire.send(|out| frontend::CopyData::new(status.as_slice()).map(|data| data.write(out)))).await
     }
 
@@ -166,6 +174,10 @@ impl Replication {
     pub(crate) async fn close(&mut self) {
         drop(self.wire.send_bare(frontend::terminate).await);
     }
+}
+
+pub(crate) fn unix_time_us() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
 }
 
 async fn in_time(exchange: impl Future<Output = Result<()>>) -> Result<()> {

@@ -97,7 +97,7 @@ impl Sql {
         }
         route
             .in_time(async {
-                let socket = route.open().await?;
+                let socket = route.open(None).await?;
                 let is_encrypted = socket.is_encrypted;
                 let (client, connection) = config.connect_raw(socket, AlreadyNegotiated).await?;
                 // Its error reaches the caller as a closed client.

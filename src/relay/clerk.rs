@@ -7,10 +7,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Context;
 use crate::delivery::{Backoff, Chore};
-use crate::error::{Result, printable};
+use crate::error::{Error, Result, printable};
 use crate::postgres::catalog::Table;
 use crate::postgres::{Server, Sql, chores};
 use crate::telemetry::{Concern, metrics};
+
+/// This connection can go silent while the others live.
+const ANSWER_TIME: Duration = Duration::from_secs(60);
 
 pub(super) struct Clerk {
     batches: mpsc::UnboundedSender<Vec<Chore>>,
@@ -54,7 +57,10 @@ impl Desk {
     async fn persist(&mut self, batch: &[Chore]) {
         let mut backoff = Backoff::new(Duration::from_secs(5), fastrand::u64(..));
         let letters = loop {
-            match self.try_once(batch).await {
+            let outcome = tokio::time::timeout(ANSWER_TIME, self.try_once(batch)).await;
+            match outcome
+                .unwrap_or_else(|_| Err(Error::unavailable(format!("marks or dead letters took over {ANSWER_TIME:?}"))))
+            {
                 Ok(letters) => break letters,
                 Err(error) => self.context.health.trouble(Concern::Chores, &error.during("postgres").one_line()),
             }
@@ -79,10 +85,9 @@ impl Desk {
             None => {
                 let sql = Sql::reconnect(&self.server).await?;
                 for table in &mut self.tables {
-                    match Table::find(&sql, &table.name, settings).await {
-                        Ok(Some(current)) => *table = current,
-                        // Its rows are being parked for this very reason, and that must go on.
-                        Ok(None) | Err(_) => {}
+                    // If it can no longer be mapped, its rows are being parked, and that must go on.
+                    if let Ok(Some(current)) = Table::find(&sql, &table.name, settings).await {
+                        *table = current;
                     }
                 }
                 sql.for_application_tables().await?

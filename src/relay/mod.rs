@@ -18,7 +18,7 @@ mod stop;
 mod supervisor;
 mod watch;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 pub use handle::Relay;
 pub(crate) use pipeline::Pipeline;
@@ -27,9 +27,11 @@ pub(crate) use scan::{Scan, Selection};
 
 use crate::config::Settings;
 use crate::error::Result;
+use crate::postgres::unix_time_us;
 use crate::sink::kafka::{Connection, KafkaSink};
 use crate::sink::{Feeder, Sink};
 use crate::telemetry::Health;
+use crate::telemetry::metrics::Published;
 
 /// What outlives a connection: the settings, the health, and the way to the sink.
 #[derive(Clone)]
@@ -39,6 +41,7 @@ pub(crate) struct Context {
     pub(crate) feeder: Feeder,
     /// `None` with a sink of the user's own.
     kafka: Option<Arc<Connection>>,
+    published: Arc<Mutex<Published>>,
 }
 
 /// Ends once every [`Context`] is gone and the sink is closed, or if the sink panics.
@@ -49,12 +52,30 @@ impl Context {
         let health = Health::new();
         let connection = Arc::new(Connection::new(&settings.kafka, &health)?);
         let (feeder, task) = Feeder::start(KafkaSink::new(connection.clone()));
-        Ok((Self { settings: Arc::new(settings.clone()), health, feeder, kafka: Some(connection) }, task))
+        Ok((
+            Self {
+                settings: Arc::new(settings.clone()),
+                health,
+                feeder,
+                kafka: Some(connection),
+                published: Arc::default(),
+            },
+            task,
+        ))
     }
 
     fn for_sink(settings: Settings, sink: impl Sink) -> (Self, SinkTask) {
         let (feeder, task) = Feeder::start(sink);
-        (Self { settings: Arc::new(settings), health: Health::new(), feeder, kafka: None }, task)
+        (
+            Self {
+                settings: Arc::new(settings),
+                health: Health::new(),
+                feeder,
+                kafka: None,
+                published: Arc::default(),
+            },
+            task,
+        )
     }
 }
 
@@ -68,10 +89,6 @@ pub(crate) enum Goal {
 
 /// Microseconds from 1970 to 2000, where Postgres's clock starts.
 const POSTGRES_EPOCH_US: i64 = pgwire_replication::protocol::replication::PG_EPOCH_MICROS;
-
-fn unix_time_us() -> i64 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
-}
 
 /// Sleeps until the given time, or for ever if there is none.
 async fn sleep_until(time: Option<std::time::Instant>) {

@@ -1,47 +1,64 @@
 //! When to read from the replication socket.
 //!
-//! The walsender makes one `send()` for each message. A reader that takes each at once makes the server pay for a
-//! packet and a wake-up every time, and that, not decoding, becomes the limit. So while the stream is behind, the relay
-//! pauses after a short read, and TCP merges the server's writes. When it has caught up it reads at once.
+//! The walsender makes one `send()` for each message. While the socket's window is open, each becomes a packet, and
+//! that, not decoding, is the server's limit. While it is closed, each is a cheap append to the send queue.
+//!
+//! So when the stream is behind, the relay stays 16 ms short of the server's newest message. The queue
+//! never empties, the window stays closed between reads, and the server never waits. When it has caught up, the relay
+//! reads at once.
 //!
 //! "Behind" compares two times from the server's own clock: when a transaction committed, and when it was sent.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const BEHIND_US: i64 = 100_000;
-const SHORT_READ_BYTES: usize = 32 * 1024;
-const PAUSE: Duration = Duration::from_millis(20);
+/// How long messages are left queued. At full speed that is more than the window, and far less than the send buffer.
+const QUEUE_US: i64 = 16_000;
+/// Larger messages fill packets by themselves, and a queue of them would fill the send buffer.
+const SMALL_MESSAGE_BYTES: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Pacer {
     /// A Unix socket merges nothing and has a small buffer, so a pause would only stop the server.
     is_tcp: bool,
     is_behind: bool,
-    last_read: Option<(Instant, usize)>,
+    /// Our clock less the server's, with the time that a message takes to get here.
+    clock_offset_us: i64,
+    read_at_us: i64,
+    sent_at_us: i64,
+    /// Of the last read.
+    bytes: usize,
+    messages: usize,
 }
 
 impl Pacer {
-    pub(super) fn new(is_tcp: bool) -> Self {
-        Self { is_tcp, is_behind: false, last_read: None }
+    pub(super) fn new(is_tcp: bool, clock_offset_us: i64) -> Self {
+        Self { is_tcp, is_behind: false, clock_offset_us, read_at_us: 0, sent_at_us: 0, bytes: 0, messages: 0 }
     }
 
-    pub(super) fn sent(&mut self, commit_time_us: i64, sent_at_us: i64) {
+    pub(super) fn read(&mut self, bytes: usize, now_us: i64) {
+        // What is read at once shows how the clocks stand now.
+        if !self.is_behind && self.messages > 0 && self.bytes < SMALL_MESSAGE_BYTES {
+            self.clock_offset_us = self.read_at_us.saturating_sub(self.sent_at_us);
+        }
+        (self.read_at_us, self.bytes, self.messages) = (now_us, bytes, 0);
+    }
+
+    /// A message of the last read, with both times by the server's clock.
+    pub(super) fn message(&mut self, commit_time_us: i64, sent_at_us: i64) {
         self.is_behind = sent_at_us.saturating_sub(commit_time_us) > BEHIND_US;
+        self.clock_offset_us = self.clock_offset_us.min(self.read_at_us.saturating_sub(sent_at_us));
+        (self.sent_at_us, self.messages) = (sent_at_us, self.messages + 1);
     }
 
-    /// The server has said that it is between transactions, as it does when it runs out of WAL.
-    pub(super) fn drained(&mut self) {
-        self.is_behind = false;
-    }
-
-    pub(super) fn read(&mut self, bytes: usize, now: Instant) {
-        self.last_read = Some((now, bytes));
-    }
-
-    /// The time before which not to read again.
-    pub(super) fn resume_at(&self) -> Option<Instant> {
-        let (read_at, bytes) = self.last_read?;
-        (self.is_tcp && self.is_behind && bytes < SHORT_READ_BYTES).then(|| read_at + PAUSE)
+    /// How long to wait before the next read. Whatever the clocks do, it soon ends.
+    pub(super) fn pause(&self, now_us: i64) -> Option<Duration> {
+        let due_us = self.sent_at_us.saturating_add(self.clock_offset_us).saturating_add(QUEUE_US);
+        let is_paced = self.is_tcp && self.is_behind && self.bytes < self.messages * SMALL_MESSAGE_BYTES;
+        let pause_us = u64::try_from(due_us.saturating_sub(now_us))
+            .ok()
+            .filter(|_| (0..QUEUE_US).contains(&(now_us - self.read_at_us)));
+        pause_us.filter(|_| is_paced).map(Duration::from_micros)
     }
 }
 
@@ -49,18 +66,22 @@ impl Pacer {
 mod tests {
     use super::*;
 
+    /// The server's clock is an hour ahead, and it sent one message of this size at our time zero.
+    fn pause_ms(behind_us: i64, bytes: usize, now_us: i64) -> Option<u128> {
+        const AHEAD_US: i64 = 3_600_000_000;
+        let mut pacer = Pacer::new(true, -AHEAD_US);
+        pacer.read(bytes, now_us);
+        pacer.message(AHEAD_US - behind_us, AHEAD_US);
+        pacer.pause(now_us).map(|pause| pause.as_millis())
+    }
+
     #[test]
-    fn it_pauses_only_after_a_short_read_of_a_stream_that_is_behind() {
-        let (mut pacer, now) = (Pacer::new(true), Instant::now());
-        pacer.read(300, now);
-        pacer.sent(1_000_000, 1_002_000);
-        assert_eq!(pacer.resume_at(), None);
-        pacer.sent(1_000_000, 9_000_000);
-        assert_eq!(pacer.resume_at(), Some(now + PAUSE));
-        pacer.read(SHORT_READ_BYTES, now);
-        assert_eq!(pacer.resume_at(), None);
-        pacer.read(300, now);
-        pacer.drained();
-        assert_eq!(pacer.resume_at(), None);
+    fn it_pauses_only_for_fresh_small_messages_of_a_stream_that_is_behind() {
+        let queue_ms = QUEUE_US as u128 / 1000;
+        assert_eq!(pause_ms(5_000_000, 300, 3000), Some(queue_ms - 3));
+        assert_eq!(pause_ms(2000, 300, 3000), None);
+        assert_eq!(pause_ms(5_000_000, 100_000, 3000), None);
+        assert_eq!(pause_ms(5_000_000, 300, QUEUE_US + 1), None);
+        assert_eq!(pause_ms(5_000_000, 300, -60_000_000), Some(queue_ms), "a clock was set back");
     }
 }

@@ -1,5 +1,6 @@
 //! Carries out the dispatcher's decisions: records to the sink, chores to Postgres, and their results back.
 
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
@@ -28,7 +29,6 @@ pub(crate) struct Pipeline {
     lane: Lane,
     clerk: Clerk,
     reports: Vec<(Ticket, Outcome)>,
-    published: metrics::Published,
     /// How many events were settled, and when that number last changed.
     progress: (u64, Instant),
 }
@@ -54,7 +54,6 @@ impl Pipeline {
             clerk: Clerk::start(context, server, tables),
             context: context.clone(),
             reports: Vec::new(),
-            published: metrics::Published::new(),
             progress: (0, Instant::now()),
         }
     }
@@ -97,6 +96,7 @@ impl Pipeline {
     }
 
     fn apply_reports(&mut self) {
+        let mut published = self.context.published.lock().unwrap_or_else(PoisonError::into_inner);
         let mut oldest_commit_us = i64::MAX;
         let is_trial = |ticket: &Ticket| ticket.is_alone && self.exactly_once.is_some();
         let acknowledged =
@@ -106,11 +106,11 @@ impl Pipeline {
         while let Some(first) = events.next() {
             let topic = first.topic();
             let run = 1 + std::iter::from_fn(|| events.next_if(|next| next.topic() == topic)).count();
-            self.published.count(topic.unwrap_or_default(), run as u64);
+            published.count(topic.unwrap_or_default(), run as u64);
             oldest_commit_us = oldest_commit_us.min(first.origin.commit_time_us);
         }
         if oldest_commit_us != i64::MAX {
-            self.published.observe(age(oldest_commit_us));
+            metrics::observe_commit_to_ack(age(oldest_commit_us));
         }
         let now = Instant::now();
         for (ticket, outcome) in self.reports.drain(..) {

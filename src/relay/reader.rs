@@ -7,7 +7,7 @@ use pgwire_replication::Lsn;
 
 use super::pacer::Pacer;
 use super::relations::{Relations, Source};
-use super::{POSTGRES_EPOCH_US, Pipeline};
+use super::{POSTGRES_EPOCH_US, Pipeline, unix_time_us};
 use crate::config::Settings;
 use crate::delivery::{Commit, Finding};
 use crate::error::{Error, ErrorKind, Result};
@@ -42,7 +42,7 @@ pub(super) struct Reader {
 
 impl Reader {
     pub(super) fn new(stream: Replication, relations: Relations, settings: &Arc<Settings>, is_tcp: bool) -> Self {
-        let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_tcp));
+        let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_tcp, stream.clock_offset_us));
         Self {
             stream,
             relations,
@@ -58,11 +58,11 @@ impl Reader {
 
     /// Waits for more of the stream, at the pace that drains it fastest. Safe to cancel.
     pub(super) async fn fill(&mut self) -> Result<()> {
-        if let Some(time) = self.pacer.resume_at() {
-            tokio::time::sleep_until(time.into()).await;
+        if let Some(pause) = self.pacer.pause(unix_time_us()) {
+            tokio::time::sleep(pause).await;
         }
         let bytes = self.stream.fill().await?;
-        self.pacer.read(bytes, Instant::now());
+        self.pacer.read(bytes, unix_time_us());
         Ok(())
     }
 
@@ -80,13 +80,10 @@ impl Reader {
                 Some(Frame::Data { message, sent_at_us }) => {
                     let message = Message::decode(&message).map_err(|error| broken(&error.to_string()))?;
                     let interruption = self.apply(message, pipeline, now)?;
-                    self.transaction.inspect(|begin| self.pacer.sent(begin.commit_time_us, sent_at_us));
+                    self.transaction.inspect(|begin| self.pacer.message(begin.commit_time_us, sent_at_us));
                     interruption
                 }
                 Some(Frame::Keepalive { wal_end, wants_reply }) => {
-                    if self.transaction.is_none() {
-                        self.pacer.drained();
-                    }
                     self.received = self.received.max(wal_end);
                     let finding = pipeline.resume.keepalive(&mut pipeline.dispatcher, wal_end).err();
                     finding.map(Interruption::StartOver).or(wants_reply.then_some(Interruption::ReplyWanted))

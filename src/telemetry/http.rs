@@ -31,7 +31,8 @@ pub(crate) fn serve(listen: Option<&str>, health: Health) -> Result<()> {
     let listener = match std::net::TcpListener::bind(address) {
         Ok(listener) => listener,
         Err(error) if listen.is_none() => {
-            return Ok(tracing::warn!("no probes or metrics: cannot listen on {address} ({error}); set http.listen"));
+            tracing::warn!("no probes or metrics: cannot listen on {address} ({error}); set http.listen");
+            return Ok(());
         }
         Err(error) => return Err(Error::setup(format!("http.listen: cannot listen on {address}: {error}"))),
     };

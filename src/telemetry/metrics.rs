@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use metrics::{Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+use metrics::{Counter, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 
 use super::Phase;
 use crate::postgres::slot::Slot;
@@ -83,17 +83,17 @@ pub(crate) fn count_deleted(rows: u64) {
     counter!(DELETED).increment(rows);
 }
 
-/// The metrics of the hot path, with their handles kept.
+pub(crate) fn observe_commit_to_ack(time: Duration) {
+    histogram!(COMMIT_TO_ACK).record(time);
+}
+
+/// The counter of each topic, for the life of a relay.
+#[derive(Default)]
 pub(crate) struct Published {
     by_topic: HashMap<String, Counter>,
-    commit_to_ack: Histogram,
 }
 
 impl Published {
-    pub(crate) fn new() -> Self {
-        Self { by_topic: HashMap::new(), commit_to_ack: histogram!(COMMIT_TO_ACK) }
-    }
-
     pub(crate) fn count(&mut self, topic: &str, records: u64) {
         let is_full = self.by_topic.len() >= MAX_TOPIC_LABELS;
         let label = if is_full && !self.by_topic.contains_key(topic) { OTHER_TOPICS } else { topic };
@@ -105,10 +105,6 @@ impl Published {
             .or_insert(counter!(PUBLISHED, "topic" => label.to_owned()))
             .increment(records);
     }
-
-    pub(crate) fn observe(&self, commit_to_ack: Duration) {
-        self.commit_to_ack.record(commit_to_ack);
-    }
 }
 
 #[cfg(test)]
@@ -117,7 +113,7 @@ mod tests {
 
     #[test]
     fn the_topic_label_is_bounded() {
-        let mut published = Published::new();
+        let mut published = Published::default();
         (0..2 * MAX_TOPIC_LABELS).for_each(|number| published.count(&number.to_string(), 1));
         assert_eq!(published.by_topic.len(), MAX_TOPIC_LABELS + 1);
         assert!(published.by_topic.contains_key(OTHER_TOPICS));

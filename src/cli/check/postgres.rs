@@ -56,8 +56,11 @@ async fn check_set_up(
         list.ok("capacity", capacity);
     }
     if facts.free_senders > 0 {
-        let connection = async { Ok(Replication::connect(&sql.server).await?.close().await) };
-        list.record("replication", connection.await.map(|()| "the role may replicate, and no pooler is in the way"));
+        let mut connection = Replication::connect(&sql.server).await;
+        if let Ok(connection) = &mut connection {
+            connection.close().await;
+        }
+        list.record("replication", connection.map(|_| "the role may replicate, and no pooler is in the way"));
     }
     let tables = check_tables(list, sql, settings).await?;
     let grants = facts::missing_grants(sql, &tables, settings.retention.is_some()).await;

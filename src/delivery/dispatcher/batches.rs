@@ -89,7 +89,7 @@ impl Dispatcher {
         let start = self.cursor.max(self.checkpoint.first());
         let mut end = self.checkpoint.whole_transactions_end();
         let mut transaction = (0, start);
-        for seq in start..end {
+        for seq in start..self.checkpoint.whole_transactions_end() {
             let entry = self.checkpoint.get(seq)?;
             if entry.event.origin.lsn != transaction.0 || entry.event.origin.xid.is_none() {
                 transaction = (entry.event.origin.lsn, seq);

@@ -54,6 +54,9 @@ pub(super) async fn partition_count(client: &Client, connection: &Connection, to
     let (started, mut backoff) = (Instant::now(), Backoff::new(Duration::from_secs(1), fastrand::u64(..)));
     loop {
         match metadata(client, Some(topic), read).await {
+            // The first answer is from a bootstrap connection. librdkafka asks for its producer id when it next hears
+            // from a real broker, and otherwise only after 500 ms.
+            Some(Ok(_)) if client.context().answers.load(Ordering::Relaxed) < 2 => continue,
             Some(answer @ (Ok(_) | Err(Code::InvalidTopic))) => {
                 connection.health.clear(Concern::Topic);
                 return answer;
@@ -91,7 +94,10 @@ pub(super) async fn create(
     admin.inner().context().is_retired.store(true, Ordering::Relaxed);
     tokio::task::spawn_blocking(move || drop(admin));
     let failure = match results.map(|results| results.into_iter().next()) {
-        Ok(Some(Ok(_))) => return Ok(tracing::info!("created kafka topic {topic}")),
+        Ok(Some(Ok(_))) => {
+            tracing::info!("created kafka topic {topic}");
+            return Ok(());
+        }
         Ok(None | Some(Err((_, Code::TopicAlreadyExists)))) => return Ok(()),
         Ok(Some(Err((_, code)))) => code.to_string(),
         Err(error) => error.to_string(),

@@ -122,7 +122,7 @@ pub(super) fn generate(number: usize, random: &mut Rng) -> Value {
         converter(&mut options, "header", random.usize(1..3), random);
     }
     let payload_kind = match number {
-        12 | 13 | 14 => "bytea",
+        12..=14 => "bytea",
         _ => ["jsonb", "json", "text"][(number + number / 6) % 3],
     };
     if payload_kind == "bytea" {
