@@ -25,7 +25,7 @@ use pgwire_replication::Lsn;
 mod tests;
 
 /// What an event costs beyond its own bytes: our bookkeeping, and librdkafka's message and header structures.
-pub(super) const OVERHEAD_BYTES: usize = 896;
+pub(crate) const OVERHEAD_BYTES: usize = 896;
 
 /// Events are numbered in the order read, from zero.
 pub(crate) type Seq = u64;

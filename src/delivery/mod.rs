@@ -12,6 +12,7 @@ mod resume;
 mod simulation;
 
 pub(crate) use backoff::Backoff;
+pub(crate) use checkpoint::OVERHEAD_BYTES;
 pub(crate) use dispatcher::{Batch, Chore, Dispatcher, Limits, OnBadRecord, Opening, Outcome, Ticket};
 pub(crate) use horizon::{Ledger, Sample, StateWrite};
 pub(crate) use resume::{Commit, Finding, Lineage, Progress, Resume};

@@ -9,6 +9,7 @@ use tokio_postgres::SimpleQueryMessage;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::unix_time_us;
+use crate::delivery::OVERHEAD_BYTES;
 use crate::error::Result;
 use crate::mapping::{Event, Mapper, Origin, Rules};
 use crate::postgres::catalog::Table;
@@ -16,6 +17,7 @@ use crate::postgres::rows::{self, Filter};
 use crate::postgres::{Server, Sql};
 use crate::telemetry::{Concern, Health};
 
+/// A batch is admitted whole, so the buffer can be exceeded by this much.
 const BATCH_BYTES: usize = 128 * 1024;
 
 pub(crate) struct Selection {
@@ -92,7 +94,7 @@ async fn read(
             origin.ordinal += 1;
             let values: Vec<_> = (0..width).map(|index| row.try_get(index)).collect::<Result<_, _>>()?;
             let event = mapper.map_row(&shape, values.iter().map(|value| value.map(str::as_bytes)), origin);
-            batch_bytes += event.size();
+            batch_bytes += event.size() + OVERHEAD_BYTES;
             batch.push(event);
             if batch_bytes >= BATCH_BYTES {
                 drop(steps.send(Ok(Step::Events(std::mem::take(&mut batch)))).await);

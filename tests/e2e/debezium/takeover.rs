@@ -1,6 +1,6 @@
 //! Switching under load, and the router's settings that Debezium's records do not show.
 
-use crate::support::connect::{self, properties};
+use crate::support::connect::{self, Properties, properties};
 use crate::support::*;
 use crate::tables::{rig_with, write};
 
@@ -19,7 +19,8 @@ fn the_relay_takes_over_from_real_debezium_under_load_and_hands_back() {
         ("transforms.outbox.table.fields.additional.placement", "shard:partition"),
     ]));
     rig.pg.execute("alter table outbox_messages add shard int default 0");
-    let start_debezium = || connect::start_worker(&rig, "worker", std::slice::from_ref(&connector), None);
+    let start_debezium =
+        |connector: &Properties| connect::start_worker(&rig, "worker", std::slice::from_ref(connector), None);
     let stop = |process: &mut Process| {
         process.signal(Signal::SIGTERM);
         process.wait(PATIENCE);
@@ -29,7 +30,7 @@ fn the_relay_takes_over_from_real_debezium_under_load_and_hands_back() {
         rig.pg.execute("insert into other (n) values (1); update other set n = n + 1");
         eventually("more events arrive", || rig.records().len() > before + 200);
     };
-    let mut debezium = start_debezium();
+    let mut debezium = start_debezium(&connector);
     rig.pg.until("exists (select from pg_stat_replication where state = 'streaming')");
     let load = rig.load();
     delivers_more();
@@ -46,8 +47,15 @@ fn the_relay_takes_over_from_real_debezium_under_load_and_hands_back() {
     relay.until("streaming");
     delivers_more();
 
+    // As after any real stay, the slot lets go of the WAL that Debezium's stored offset points to.
+    let taken_at = rig.pg.value("select pg_current_wal_lsn()");
+    eventually("the slot's restart point moves on", || {
+        rig.pg.execute("checkpoint");
+        rig.pg.holds(&format!("select restart_lsn > '{taken_at}' from pg_replication_slots"))
+    });
     relay.terminate();
-    let mut debezium = start_debezium();
+    connector.insert("offset.mismatch.strategy".to_owned(), "trust_slot".to_owned());
+    let mut debezium = start_debezium(&connector);
     delivers_more();
     drop(load);
     eventually("Debezium has sent the rest", || verify(&rig.expected("true"), &rig.records()).is_ok());
