@@ -67,8 +67,13 @@ impl Postgres {
         ]);
         let output = backup.arg("--pgdata").arg(folder.path().join("data")).output().unwrap();
         assert!(output.status.success(), "{output:?}");
-        let settings = self.settings.iter().cloned().chain(settings.iter().map(ToString::to_string));
-        Self::launch(self.version, folder, settings.collect())
+        // What pg_basebackup wrote has parameters that older servers do not know.
+        let own = settings.iter().map(ToString::to_string).chain([format!("primary_conninfo={source}")]);
+        let standby = Self::launch(self.version, folder, self.settings.iter().cloned().chain(own).collect());
+        self.until(
+            "exists (select from pg_stat_replication where application_name = 'standby' and state = 'streaming')",
+        );
+        standby
     }
 
     pub(crate) fn data_folder(&self) -> PathBuf {
