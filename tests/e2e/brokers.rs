@@ -83,23 +83,24 @@ fn three_brokers_killed_in_turn_lose_nothing() {
 /// Inserts two events of one partition while the first Produce request fails slowly. Returns the keys as stored.
 fn keys_after_a_failed_first_batch(is_partition_known: bool) -> Vec<String> {
     let (mut rig, mock) = (Rig::new(), MockCluster::new(1).unwrap());
-    mock.create_topic(&rig.topic, 1, 1).unwrap();
+    mock.create_topic(&rig.topic, 2, 1).unwrap();
     let relay = rig.set("kafka.brokers", mock.bootstrap_servers()).start();
-    let insert = |key| {
-        rig.pg.execute(&format!("insert into outbox_messages (topic, dedup_key) values ('{}', '{key}')", rig.topic))
+    let insert = |key, partition_key| {
+        rig.pg.execute(&format!("select outbox_relay.enqueue('{}', null, '{key}', '{partition_key}')", rig.topic));
     };
-    if is_partition_known {
-        insert("earlier");
-        rig.wait_until_confirmed();
-    }
+    // Either way the producer now knows the topic. The partition keys 1 and 2 lead to different partitions.
+    insert("earlier", if is_partition_known { 1 } else { 2 });
+    rig.wait_until_confirmed();
+    eventually("the gauge has caught up", || relay.metric("in_flight_bytes") == 0.0);
     mock.broker_round_trip_time(1, Duration::from_millis(1500)).unwrap();
     mock.request_errors(RDKafkaApiKey::Produce, &[RDKafkaRespErr::RD_KAFKA_RESP_ERR_NOT_ENOUGH_REPLICAS]);
-    insert("first");
+    insert("first", 1);
     eventually("the first is in flight", || relay.metric("in_flight_bytes") > 0.0);
-    insert("second");
+    insert("second", 1);
     rig.wait_until_confirmed();
     mock.broker_round_trip_time(1, Duration::ZERO).unwrap();
-    Kafka::read_from(&mock.bootstrap_servers(), &rig.topic).iter().map(|record| record.key_text().to_owned()).collect()
+    let records = Kafka::read_from(&mock.bootstrap_servers(), &rig.topic);
+    records.iter().filter(|record| record.partition == 1).map(|record| record.key_text().to_owned()).collect()
 }
 
 /// The mock checks no sequence numbers, so it takes the second batch, and librdkafka infers that the first landed too.
