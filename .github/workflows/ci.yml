@@ -36,5 +36,6 @@ jobs:
       - run: scripts/demo
       - run: scripts/check-deploy
       - run: cargo package --locked
+      - run: cargo build --locked --features vendored
       - run: docker build --file deploy/Dockerfile .
       - uses: EmbarkStudios/cargo-deny-action@v2
