@@ -101,12 +101,12 @@ fn needs(sql: &Sql, table: &Table, privilege: &str) -> impl FnOnce(tokio_postgre
 }
 
 pub(crate) async fn count(sql: &Sql, table: &Table, filter: &Filter) -> Result<i64> {
-    let query = format!("select count(*) from {} where {}", table.name.to_sql(), filter.0);
+    let query = format!("select count(*) from {} where {filter}", table.name.to_sql());
     Ok(sql.query_one(&query, &[]).await.map_err(needs(sql, table, "select"))?.try_get(0)?)
 }
 
 pub(crate) async fn any(sql: &Sql, table: &Table, filter: &Filter) -> Result<bool> {
-    let query = format!("select from {} where {} limit 1", table.name.to_sql(), filter.0);
+    let query = format!("select from {} where {filter} limit 1", table.name.to_sql());
     Ok(sql.query_opt(&query, &[]).await.map_err(needs(sql, table, "select"))?.is_some())
 }
 
@@ -115,10 +115,9 @@ pub(crate) async fn any(sql: &Sql, table: &Table, filter: &Filter) -> Result<boo
 pub(crate) async fn stream(sql: &Sql, table: &Table, filter: &Filter) -> Result<SimpleQueryStream> {
     let columns: Vec<String> = table.columns.iter().map(|column| quote(&column.name)).collect();
     let query = format!(
-        "select {}, (select pg_current_wal_insert_lsn()) from {} where {} order by {}",
+        "select {}, (select pg_current_wal_insert_lsn()) from {} where {filter} order by {}",
         columns.join(", "),
         table.name.to_sql(),
-        filter.0,
         order(table)
     );
     sql.simple_query_raw(&query).await.map_err(needs(sql, table, "select"))
@@ -128,9 +127,8 @@ pub(crate) async fn stream(sql: &Sql, table: &Table, filter: &Filter) -> Result<
 pub(crate) async fn delete_some(sql: &Sql, table: &Table, filter: &Filter) -> Result<u64> {
     // Partitions share `ctid`s, so the condition is checked again on each row that is hit.
     let statement = format!(
-        "delete from {0} where ctid = any(array(select ctid from {0} where {1} limit {DELETE_BATCH_ROWS})) and {1}",
-        table.name.to_sql(),
-        filter.0
+        "delete from {0} where ctid = any(array(select ctid from {0} where {filter} limit {DELETE_BATCH_ROWS})) and {filter}",
+        table.name.to_sql()
     );
     sql.execute(&statement, &[]).await.map_err(needs(sql, table, "select, delete"))
 }

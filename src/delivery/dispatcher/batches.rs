@@ -87,9 +87,9 @@ impl Dispatcher {
             return None;
         }
         let start = self.cursor.max(self.checkpoint.first());
-        let mut end = self.checkpoint.whole_transactions_end();
-        let mut transaction = (0, start);
-        for seq in start..self.checkpoint.whole_transactions_end() {
+        let whole_end = self.checkpoint.whole_transactions_end();
+        let (mut end, mut transaction) = (whole_end, (0, start));
+        for seq in start..whole_end {
             let entry = self.checkpoint.get(seq)?;
             if entry.event.origin.lsn != transaction.0 || entry.event.origin.xid.is_none() {
                 transaction = (entry.event.origin.lsn, seq);

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rdkafka::ClientContext;
 use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
@@ -136,9 +137,8 @@ impl ClientContext for Context {
 
 /// The `exp` claim of a JSON Web Token.
 fn expiry(token: &str) -> Option<Duration> {
-    let mut claims = token.split('.').nth(1)?.replace('-', "+").replace('_', "/");
-    claims.push_str(&"=".repeat(claims.len().next_multiple_of(4) - claims.len()));
-    let claims: serde_json::Value = serde_json::from_slice(&openssl::base64::decode_block(&claims).ok()?).ok()?;
+    let claims = BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
+    let claims: serde_json::Value = serde_json::from_slice(&claims).ok()?;
     Duration::try_from_secs_f64(claims.get("exp")?.as_f64()?).ok()
 }
 
