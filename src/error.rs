@@ -1,6 +1,7 @@
 //! The relay's error, and the one place that decides what an error leads to.
 
 use std::fmt;
+use std::time::Duration;
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -123,6 +124,12 @@ impl fmt::Display for Error {
         f.write_str(&self.message)?;
         self.hint.iter().try_for_each(|hint| write!(f, "\nhint: {hint}"))
     }
+}
+
+/// Fails if `work`, which waits for `party`, takes longer than `limit`.
+pub(crate) async fn within<T>(limit: Duration, party: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let outcome = tokio::time::timeout(limit, work).await;
+    outcome.unwrap_or_else(|_| Err(Error::unavailable(format!("{party} did not answer within {limit:?}"))))
 }
 
 /// Escapes control characters, so that text from outside can neither forge a log line nor steer a terminal.

@@ -3,18 +3,20 @@
 mod auth;
 pub(crate) mod catalog;
 pub(crate) mod chores;
-mod connect;
 pub(crate) mod dead_letters;
 mod errors;
 pub(crate) mod facts;
 pub(crate) mod migrations;
 pub(crate) mod publication;
 mod replication;
+mod route;
 pub(crate) mod rows;
 mod session;
 pub(crate) mod slot;
+mod socket;
 pub(crate) mod state;
 pub(crate) mod survey;
+mod tcp;
 mod tls;
 mod wire;
 

@@ -10,13 +10,12 @@ use tokio_postgres::error::SqlState;
 
 use super::errors::Report;
 use super::session::PIN_SESSION;
+use super::tcp::Window;
 use super::wire::{Wire, parse_report, protocol_error};
 use super::{Server, auth, slot};
 use crate::config::{Settings, quote};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, within};
 
-/// Left to itself, the kernel grows the window until paced reading can no longer close it.
-const WINDOW_BYTES: usize = 200 * 1024;
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 
 pub(crate) enum Frame {
@@ -46,8 +45,9 @@ impl Replication {
     pub(crate) async fn connect(server: &Server) -> Result<Self> {
         let route = &server.route;
         let password = route.password().await?;
-        let connection = route.in_time(async {
-            let mut wire = Wire::new(route.open(Some(WINDOW_BYTES)).await?);
+        let window = if server.link.is_near { Window::Small } else { Window::Growing };
+        let connection = within(route.target.connect_timeout, "the server", async {
+            let mut wire = Wire::new(route.open(window).await?);
             auth::log_in(&mut wire, &route.target, password).await?;
             while wire.receive().await?.0 != b'Z' {}
             let mut connection = Self { wire, walsender_pid: 0, clock_offset_us: 0, timeline: 0, switches: Vec::new() };
@@ -112,7 +112,7 @@ impl Replication {
             quote(&settings.slot),
             settings.logical_messages,
         );
-        in_time(async {
+        within(ANSWER_TIME, "the server", async {
             if settings.is_exactly_once && self.timeline > 1 {
                 self.read_switches().await?;
             }
@@ -159,7 +159,8 @@ impl Replication {
             protocol::unix_to_pg_timestamp(unix_time_us()),
             wants_reply,
         );
-        in_time(self.wire.send(|out| frontend::CopyData::new(status.as_slice()).map(|data| data.write(out)))).await
+        let sent = self.wire.send(|out| frontend::CopyData::new(status.as_slice()).map(|data| data.write(out)));
+        within(ANSWER_TIME, "the server", sent).await
     }
 
     /// Ends the stream. Once this returns, the server has read every status sent before and has released the slot.
@@ -178,11 +179,6 @@ impl Replication {
 
 pub(crate) fn unix_time_us() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64
-}
-
-async fn in_time(exchange: impl Future<Output = Result<()>>) -> Result<()> {
-    let outcome = tokio::time::timeout(ANSWER_TIME, exchange).await;
-    outcome.unwrap_or_else(|_| Err(Error::unavailable(format!("the replication connection hung for {ANSWER_TIME:?}"))))
 }
 
 fn explain(error: Error, server: &Server) -> Error {

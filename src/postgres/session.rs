@@ -7,9 +7,11 @@ use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::{Client, Config};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connect::{AlreadyNegotiated, Route};
+use super::route::Route;
+use super::socket::{AlreadyNegotiated, Link};
+use super::tcp::Window;
 use crate::config::{Host, Target};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, within};
 
 pub(super) const PIN_SESSION: &str = include_str!("sql/pin_session.sql");
 const OLDEST_VERSION: i32 = 14;
@@ -22,7 +24,7 @@ pub(crate) struct Server {
     pub(crate) system_identifier: i64,
     pub(crate) started_at: std::time::SystemTime,
     pub(crate) is_utf8: bool,
-    pub(crate) is_encrypted: bool,
+    pub(crate) link: Link,
     /// Where this role's unqualified table names are looked for, in order.
     pub(crate) schemas: Vec<String>,
 }
@@ -52,8 +54,7 @@ impl Sql {
 
     async fn connect_to_host(target: &Arc<Target>, host: &Host) -> Result<Self> {
         let mut failure = Error::unavailable("the name has no address");
-        let lookup = tokio::time::timeout(target.connect_timeout, Route::all_to(target, host)).await;
-        for ways in lookup.map_err(|_| Error::unavailable("the name lookup timed out"))?? {
+        for ways in within(target.connect_timeout, "the name server", Route::all_to(target, host)).await? {
             let mut refusal = None;
             for route in ways {
                 match Self::open(&route).await {
@@ -95,17 +96,16 @@ impl Sql {
         if let Some(password) = route.password().await? {
             config.password(password.expose());
         }
-        route
-            .in_time(async {
-                let socket = route.open(None).await?;
-                let is_encrypted = socket.is_encrypted;
-                let (client, connection) = config.connect_raw(socket, AlreadyNegotiated).await?;
-                // Its error reaches the caller as a closed client.
-                let connection = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
-                let server = introduce(&client, route.clone(), is_encrypted).await?;
-                Ok(Self { client, server, _connection: connection })
-            })
-            .await
+        within(target.connect_timeout, "the server", async {
+            let socket = route.open(Window::Growing).await?;
+            let link = socket.link;
+            let (client, connection) = config.connect_raw(socket, AlreadyNegotiated).await?;
+            // Its error reaches the caller as a closed client.
+            let connection = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
+            let server = introduce(&client, route.clone(), link).await?;
+            Ok(Self { client, server, _connection: connection })
+        })
+        .await
     }
 
     /// Readies the session for writing to the application's tables, whose triggers may rely on the usual search path.
@@ -127,7 +127,7 @@ impl Sql {
     }
 }
 
-async fn introduce(client: &Client, route: Route, is_encrypted: bool) -> Result<Server> {
+async fn introduce(client: &Client, route: Route, link: Link) -> Result<Server> {
     let schemas = client.query_typed_one("select pg_catalog.current_schemas(false)", &[]).await?;
     client.batch_execute(PIN_SESSION).await?;
     let facts = "select current_setting('server_version_num')::int / 10000, system_identifier, pg_is_in_recovery(),
@@ -154,7 +154,7 @@ async fn introduce(client: &Client, route: Route, is_encrypted: bool) -> Result<
         system_identifier: facts.try_get(1)?,
         is_utf8: facts.try_get(4)?,
         started_at: facts.try_get(5)?,
-        is_encrypted,
+        link,
         schemas,
     })
 }

@@ -7,8 +7,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use postgres_protocol::message::backend::Header;
 use tokio::io::AsyncWriteExt;
 
-use super::connect::Socket;
 use super::errors::{Report, io_error};
+use super::socket::Socket;
 use crate::error::{Error, Result};
 
 /// Postgres cannot build a longer message. Memory is taken as bytes arrive, never on the word of a length.

@@ -7,7 +7,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Context;
 use crate::delivery::{Backoff, Chore};
-use crate::error::{Error, Result, printable};
+use crate::error::{Result, printable, within};
 use crate::postgres::catalog::Table;
 use crate::postgres::{Server, Sql, chores};
 use crate::telemetry::{Concern, metrics};
@@ -57,10 +57,7 @@ impl Desk {
     async fn persist(&mut self, batch: &[Chore]) {
         let mut backoff = Backoff::new(Duration::from_secs(5), fastrand::u64(..));
         let letters = loop {
-            let outcome = tokio::time::timeout(ANSWER_TIME, self.try_once(batch)).await;
-            match outcome
-                .unwrap_or_else(|_| Err(Error::unavailable(format!("marks or dead letters took over {ANSWER_TIME:?}"))))
-            {
+            match within(ANSWER_TIME, "the connection for marks and dead letters", self.try_once(batch)).await {
                 Ok(letters) => break letters,
                 Err(error) => self.context.health.trouble(Concern::Chores, &error.during("postgres").one_line()),
             }

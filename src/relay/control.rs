@@ -12,7 +12,7 @@ use super::Context;
 use super::reader::Reader;
 use crate::config::Settings;
 use crate::delivery::{Sample, StateWrite};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result, within};
 use crate::mapping::Layout;
 use crate::pgoutput::Relation;
 use crate::postgres::catalog::Table;
@@ -25,14 +25,11 @@ use crate::telemetry::metrics;
 /// Less than `wal_sender_timeout`, so that waiting for an answer cannot cost the stream.
 const ANSWER_TIME: Duration = Duration::from_secs(15);
 
+/// Bounds work on a SQL connection, and sees to it that a passing failure says whose it is.
 pub(super) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    match tokio::time::timeout(ANSWER_TIME, work).await {
-        Ok(Err(error)) if error.kind() == crate::ErrorKind::Unavailable && !error.message().contains("postgres") => {
-            Err(error.during("postgres"))
-        }
-        Ok(outcome) => outcome,
-        Err(_) => Err(Error::unavailable(format!("postgres did not answer for {ANSWER_TIME:?}"))),
-    }
+    let is_nameless = |error: &Error| error.kind() == ErrorKind::Unavailable && !error.message().contains("postgres");
+    let outcome = within(ANSWER_TIME, "postgres", work).await;
+    outcome.map_err(|error| if is_nameless(&error) { error.during("postgres") } else { error })
 }
 
 pub(super) fn slot_lost() -> Error {

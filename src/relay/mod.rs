@@ -51,31 +51,13 @@ impl Context {
     pub(crate) fn for_kafka(settings: &Settings) -> Result<(Self, SinkTask)> {
         let health = Health::new();
         let connection = Arc::new(Connection::new(&settings.kafka, &health)?);
-        let (feeder, task) = Feeder::start(KafkaSink::new(connection.clone()));
-        Ok((
-            Self {
-                settings: Arc::new(settings.clone()),
-                health,
-                feeder,
-                kafka: Some(connection),
-                published: Arc::default(),
-            },
-            task,
-        ))
+        let (context, task) = Self::for_sink(settings.clone(), KafkaSink::new(connection.clone()));
+        Ok((Self { health, kafka: Some(connection), ..context }, task))
     }
 
     fn for_sink(settings: Settings, sink: impl Sink) -> (Self, SinkTask) {
-        let (feeder, task) = Feeder::start(sink);
-        (
-            Self {
-                settings: Arc::new(settings),
-                health: Health::new(),
-                feeder,
-                kafka: None,
-                published: Arc::default(),
-            },
-            task,
-        )
+        let ((feeder, task), settings) = (Feeder::start(sink), Arc::new(settings));
+        (Self { settings, health: Health::new(), feeder, kafka: None, published: Arc::default() }, task)
     }
 }
 

@@ -19,8 +19,8 @@ const SMALL_MESSAGE_BYTES: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Pacer {
-    /// A Unix socket merges nothing and has a small buffer, so a pause would only stop the server.
-    is_tcp: bool,
+    /// Only a near TCP link has the small window. On any other, a pause would merge nothing, or only stop the server.
+    is_near: bool,
     is_behind: bool,
     /// Our clock less the server's, with the time that a message takes to get here.
     clock_offset_us: i64,
@@ -32,8 +32,8 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub(super) fn new(is_tcp: bool, clock_offset_us: i64) -> Self {
-        Self { is_tcp, is_behind: false, clock_offset_us, read_at_us: 0, sent_at_us: 0, bytes: 0, messages: 0 }
+    pub(super) fn new(is_near: bool, clock_offset_us: i64) -> Self {
+        Self { is_near, is_behind: false, clock_offset_us, read_at_us: 0, sent_at_us: 0, bytes: 0, messages: 0 }
     }
 
     pub(super) fn read(&mut self, bytes: usize, now_us: i64) {
@@ -54,7 +54,7 @@ impl Pacer {
     /// How long to wait before the next read. Whatever the clocks do, it soon ends.
     pub(super) fn pause(&self, now_us: i64) -> Option<Duration> {
         let due_us = self.sent_at_us.saturating_add(self.clock_offset_us).saturating_add(QUEUE_US);
-        let is_paced = self.is_tcp && self.is_behind && self.bytes < self.messages * SMALL_MESSAGE_BYTES;
+        let is_paced = self.is_near && self.is_behind && self.bytes < self.messages * SMALL_MESSAGE_BYTES;
         let pause_us = u64::try_from(due_us.saturating_sub(now_us))
             .ok()
             .filter(|_| (0..QUEUE_US).contains(&(now_us - self.read_at_us)));

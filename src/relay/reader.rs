@@ -41,8 +41,8 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(stream: Replication, relations: Relations, settings: &Arc<Settings>, is_tcp: bool) -> Self {
-        let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_tcp, stream.clock_offset_us));
+    pub(super) fn new(stream: Replication, relations: Relations, settings: &Arc<Settings>, is_near: bool) -> Self {
+        let (mapper, pacer) = (Mapper::new(settings.rules.clone()), Pacer::new(is_near, stream.clock_offset_us));
         Self {
             stream,
             relations,

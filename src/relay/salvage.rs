@@ -26,7 +26,7 @@ pub(crate) async fn salvage(
     let wal_end = slot::wal_end(sql).await?;
     let mut stream = Replication::connect(server).await?;
     stream.start(settings).await?;
-    let mut reader = Reader::new(stream, Relations::new(tables, coverage), settings, server.route.is_tcp());
+    let mut reader = Reader::new(stream, Relations::new(tables, coverage), settings, server.link.is_near);
     let mut pipeline = Pipeline::new(context, server, tables, position, settings.limits);
     let mut ticks = tokio::time::interval(Duration::from_secs(1));
     let is_sound = loop {

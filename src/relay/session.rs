@@ -21,7 +21,7 @@ use super::supervisor::History;
 use super::watch::Watch;
 use super::{Context, Goal, Pipeline};
 use crate::delivery::{Dispatcher, Ledger, Sample, StateWrite};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, within};
 use crate::postgres::slot::{Slot, Walsender};
 use crate::telemetry::{Concern, Phase};
 
@@ -67,7 +67,7 @@ impl<'a> Session<'a> {
         let dispatcher = Dispatcher::new(position, context.settings.limits, fastrand::u64(..));
         tracing::info!("took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
         Self {
-            reader: Reader::new(stream, relations, &context.settings, server.route.is_tcp()),
+            reader: Reader::new(stream, relations, &context.settings, server.link.is_near),
             pipeline: Pipeline::with_guarantee(context, server, &survey.tables, dispatcher, exactly_once),
             ledger: Ledger::new(position, first_sample, now),
             resend: Resend::start(context, server, survey),
@@ -254,8 +254,7 @@ impl<'a> Session<'a> {
             self.job.join_next().await;
             self.control.write(write, self.resend.is_done(&self.pipeline)).await
         };
-        let stored = tokio::time::timeout(2 * FAREWELL_TIME, last_write).await;
-        stored.unwrap_or_else(|_| Err(Error::unavailable("postgres did not store the last position in time")))?;
+        within(2 * FAREWELL_TIME, "postgres", last_write).await?;
         self.reader.stream.send_status(write.position, false).await.map_err(in_stream)?;
         // In the middle of a large transaction the server would first send all of it. It has read the status by then.
         drop(tokio::time::timeout(FAREWELL_TIME, self.reader.stream.finish()).await);

@@ -141,10 +141,14 @@ fn a_million_rows_and_large_payloads_wait_within_the_buffer_while_kafka_stalls()
 #[test]
 fn the_stream_outlasts_a_kafka_that_is_frozen_for_longer_than_wal_sender_timeout() {
     let mut rig = Rig::with_own_kafka();
-    let (relay, load) = (rig.set("delivery.buffer", "64KiB").start(), rig.load());
-    load.run_for(50);
+    let relay = rig.set("delivery.buffer", "64KiB").start();
+    rig.insert(50);
+    rig.wait_until_confirmed();
     let walsender = rig.pg.value("select active_pid from pg_replication_slots");
     rig.kafka.freeze();
+    // Large messages close the socket's window cleanly. With small ones Linux 6.18 can cut the link by itself.
+    rig.pg.execute(&rig.sized_insert_sql(20, 100_000));
+    let load = rig.load();
     throughout(seconds(35), "the stream stays", || {
         rig.pg.value("select active_pid from pg_replication_slots") == walsender
     });

@@ -24,7 +24,7 @@ pub(super) async fn check(list: &mut Checklist, settings: &Settings) {
     let Some(sql) = list.attempt("postgres", connect).await else { return };
     let read = async { Ok((ServerFacts::read(&sql).await?, Slot::read(&sql, &settings.slot).await?)) };
     let Some((facts, slot)) = list.attempt("postgres", read).await else { return };
-    let tls = if sql.server.is_encrypted { "with" } else { "without" };
+    let tls = if sql.server.link.is_encrypted { "with" } else { "without" };
     list.ok("postgres", format!("version {}, the primary at {}, {tls} TLS", facts.version, sql.server.route));
     // One deadline for the rest, so that a server that freezes half-way is not waited for at every step.
     let mut rest = Checklist::default();
