@@ -50,11 +50,6 @@ impl Contender {
         all.iter().filter(is_chosen).copied().collect()
     }
 
-    /// The slow ones, against which no target is set, run once.
-    pub(crate) fn runs_in(self, round: usize) -> bool {
-        round == 0 || !(self.is_poller() || self == Self::DebeziumDefault)
-    }
-
     pub(crate) fn is_poller(self) -> bool {
         matches!(self, Self::ClassicPoller | Self::TunedPoller)
     }

@@ -34,7 +34,7 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
     rig.pg.execute(&format!("create table {POLLED_TABLE} (like outbox_messages including all)"));
     let mut runs = vec![Vec::new(); contenders.len()];
     for round in 0..stage::rounds() {
-        for (place, &contender) in contenders.iter().enumerate().filter(|(_, contender)| contender.runs_in(round)) {
+        for (place, &contender) in contenders.iter().enumerate() {
             let figures = measure(&mut rig, contender, &format!("steady_{round}_{place}"));
             eprintln!("latency, round {}: {}: {figures:.2?}", round + 1, contender.name());
             runs[place].push(figures);

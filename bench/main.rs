@@ -9,10 +9,12 @@ mod support;
 mod backlog;
 mod chart;
 mod contender;
+mod drain;
 mod footprint;
 mod latency;
 mod poller;
 mod report;
+mod run;
 mod stage;
 
 use self::report::Report;
@@ -39,7 +41,7 @@ fn main() {
     };
     let parts: Vec<_> = arguments.iter().filter(|argument| *argument != "--bench").map(find).collect();
     assert!(!parts.is_empty(), "run the benchmark through scripts/bench");
-    let (kafka, mut report) = (stage::warm_broker(), Report::default());
+    let (kafka, mut report) = (stage::warm_broker(), Report::new());
     for (name, run) in parts {
         run(&kafka, &mut report);
         report.save(name);

@@ -3,20 +3,28 @@
 use std::path::Path;
 
 use crate::chart::{self, Panel};
+use crate::stage::Ticks;
 
-#[derive(Default)]
 pub(crate) struct Report {
     markdown: String,
+    /// As they stood when the last table was made.
+    ticks: Ticks,
     pub(crate) panels: Vec<Panel>,
 }
 
 impl Report {
+    pub(crate) fn new() -> Self {
+        Self { markdown: String::new(), ticks: Ticks::now(), panels: Vec::new() }
+    }
+
     /// Also prints it.
     pub(crate) fn table(&mut self, title: &str, header: &[&str], rows: &[Vec<String>]) {
         let line = |cells: &[String]| format!("| {} |\n", cells.join(" | "));
         let rule = format!("|---|{}\n", "--:|".repeat(header.len() - 1));
         let header = line(&header.iter().map(ToString::to_string).collect::<Vec<_>>());
-        let table = format!("### {title}\n\n{header}{rule}{}\n", rows.iter().map(|row| line(row)).collect::<String>());
+        let rows: String = rows.iter().map(|row| line(row)).collect();
+        let stolen = 100.0 * std::mem::replace(&mut self.ticks, Ticks::now()).share_stolen_since();
+        let table = format!("### {title}\n\n{header}{rule}{rows}\nCPU time stolen by the host: {stolen:.0}%.\n\n");
         print!("{table}");
         self.markdown += &table;
     }

@@ -56,6 +56,31 @@ pub(crate) fn cpu_seconds(pid: u32) -> f64 {
     nanoseconds.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap()).sum::<f64>() / 1e9
 }
 
+/// The whole machine's CPU time. A virtual machine's host can take some of it, which spoils a run.
+pub(crate) struct Ticks {
+    all: f64,
+    stolen: f64,
+}
+
+impl Ticks {
+    pub(crate) fn now() -> Self {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|text| text.parse().unwrap()).collect();
+        Self { all: ticks.iter().sum(), stolen: ticks[7] }
+    }
+
+    pub(crate) fn share_stolen_since(&self) -> f64 {
+        let now = Self::now();
+        (now.stolen - self.stolen) / (now.all - self.all).max(1.0)
+    }
+}
+
+pub(crate) fn resident_mib(pid: u32) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<f64>().unwrap() / 1024.0
+}
+
 pub(crate) fn quantile(values: impl IntoIterator<Item = f64>, fraction: f64) -> f64 {
     let mut values: Vec<f64> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);

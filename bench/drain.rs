@@ -1,0 +1,164 @@
+//! One backlog, and one draining of it. Every contender reads a copy of one slot, and so the very same WAL.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::{Message, Offset, TopicPartitionList};
+
+use crate::contender::Contender::{self, *};
+use crate::contender::{POLLED_TABLE, PUBLICATION, drop_slot};
+use crate::run::{Run, Sample};
+use crate::stage;
+use crate::support::*;
+
+/// At 100 events a second, the classic poller gets no more than this.
+const CLASSIC_POLLER_EVENTS: usize = 400;
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Work {
+    pub(crate) events: usize,
+    pub(crate) rows_per_transaction: usize,
+    pub(crate) payload_bytes: usize,
+    pub(crate) topics: usize,
+}
+
+pub(crate) struct Backlog {
+    rig: Rig,
+    work: Work,
+    topics: Vec<String>,
+    /// Where the events lie in the WAL.
+    wal: (f64, f64),
+}
+
+impl Backlog {
+    pub(crate) fn write(rig: Rig, work: Work) -> Self {
+        let Work { events, rows_per_transaction: rows, payload_bytes, topics: count } = work;
+        let topics: Vec<String> = (0..count).map(|number| format!("{}.{number}", rig.topic)).collect();
+        let partitions = if count == 1 { stage::PARTITIONS } else { 1 };
+        rig.kafka.create_topics(&topics.iter().map(String::as_str).collect::<Vec<_>>(), partitions, &[]);
+        rig.pg.execute("delete from outbox_relay.slots");
+        let position = || rig.pg.value("select pg_current_wal_insert_lsn() - '0/0'").parse().unwrap();
+        let (start, mut client) = (position(), rig.pg.client());
+        client.batch_execute("set synchronous_commit = off").unwrap();
+        let insert = format!(
+            "insert into outbox_messages (topic, dedup_key, payload)
+             select '{}.' || n % {count}, 'order-' || n, {} from generate_series(head, head + {rows} - 1) n",
+            rig.topic,
+            stage::payload_sql(payload_bytes)
+        );
+        client
+            .batch_execute(&format!(
+                "do $$ begin for head in 1..{events} by {rows} loop {insert}; commit; end loop; end $$"
+            ))
+            .unwrap();
+        let wal = (start, position());
+        rig.pg.execute("checkpoint");
+        Self { rig, work, topics, wal }
+    }
+
+    pub(crate) fn drain(&mut self, contender: Contender, slot: &str, sslmode: &str) -> Run {
+        let events = if contender == ClassicPoller { CLASSIC_POLLER_EVENTS } else { self.work.events };
+        if contender == DecodeOnly {
+            return self.decode_only();
+        }
+        if contender.is_poller() {
+            self.rig.pg.execute(&format!(
+                "drop table if exists {POLLED_TABLE}; create table {POLLED_TABLE} as table outbox_messages order by seq limit {events};
+                 alter table {POLLED_TABLE} add primary key (seq), add unique (dedup_key)"
+            ));
+        }
+        self.rig.pg.execute(&format!("select pg_copy_logical_replication_slot('outbox_relay', '{slot}'); checkpoint"));
+        let (consumer, mut observer, wal) = (self.rig.kafka.consumer(), self.rig.pg.client(), self.wal);
+        let before = self.all_ends(&consumer);
+        let mut arrived = progress(&consumer, &before);
+        let start = contender.prepare(&mut self.rig, slot, sslmode);
+        let (started, mut process, mut samples) = (Instant::now(), start(), Vec::<Sample>::new());
+        let mut server_pid = None;
+        while samples.last().is_none_or(|sample| sample.events < events as f64) {
+            assert!(process.is_running() && started.elapsed() < 5 * PATIENCE, "{} did not finish", contender.name());
+            std::thread::sleep(SAMPLE_INTERVAL);
+            let done =
+                if contender == RecvLogical { events as f64 * share_sent(&mut observer, wal) } else { arrived() };
+            if done > 0.0 {
+                samples.push(Sample::take(
+                    done,
+                    process.id(),
+                    *server_pid.get_or_insert_with(|| serving_pid(&mut observer)),
+                ));
+            }
+        }
+        let run = Run::of(&samples, started, process.peak_resident_mib());
+        if contender != RecvLogical {
+            assert_all_arrived(&consumer, &before, events, contender);
+        }
+        drop(process);
+        drop_slot(&self.rig, slot);
+        run
+    }
+
+    fn decode_only(&self) -> Run {
+        let (mut client, started) = (self.rig.pg.client(), Instant::now());
+        let peek = format!(
+            "set work_mem = '2GB'; select count(*) from pg_logical_slot_peek_binary_changes('outbox_relay', '0/0'::pg_lsn + {}, null,
+             'proto_version', '1', 'publication_names', '{PUBLICATION}')",
+            self.wal.1
+        );
+        client.batch_execute(&peek).unwrap();
+        Run::in_server(self.work.events as f64 / started.elapsed().as_secs_f64())
+    }
+
+    fn all_ends(&self, consumer: &BaseConsumer) -> TopicPartitionList {
+        let (mut list, partitions) =
+            (TopicPartitionList::new(), if self.topics.len() == 1 { stage::PARTITIONS } else { 1 });
+        self.topics.iter().for_each(|topic| list.add_partition_range(topic, 0, partitions - 1));
+        ends(consumer, &list)
+    }
+}
+
+impl Drop for Backlog {
+    fn drop(&mut self) {
+        self.rig.kafka.delete_topics(&self.topics.iter().map(String::as_str).collect::<Vec<_>>());
+    }
+}
+
+/// How much of this stretch of WAL the walsender has sent.
+fn share_sent(observer: &mut postgres::Client, (start, end): (f64, f64)) -> f64 {
+    let sent = "select (sent_lsn - '0/0')::float8 from pg_stat_replication where sent_lsn is not null";
+    let sent = observer.query_opt(sent, &[]).unwrap();
+    sent.map_or(0.0, |row| ((row.get::<_, f64>(0) - start) / (end - start)).clamp(0.0, 1.0))
+}
+
+/// The walsender, or else the poller's backend, which is the newest.
+fn serving_pid(observer: &mut postgres::Client) -> u32 {
+    let pid = "select coalesce(max(active_pid), (select pid from pg_stat_activity
+               where backend_type = 'client backend' order by backend_start desc limit 1)) from pg_replication_slots";
+    observer.query_one(pid, &[]).unwrap().get::<_, i32>(0).cast_unsigned()
+}
+
+/// One request for all partitions, so that watching costs little.
+fn ends(consumer: &BaseConsumer, partitions: &TopicPartitionList) -> TopicPartitionList {
+    let mut list = partitions.clone();
+    list.set_all_offsets(Offset::End).unwrap();
+    consumer.offsets_for_times(list, PATIENCE).unwrap()
+}
+
+fn progress<'a>(consumer: &'a BaseConsumer, before: &'a TopicPartitionList) -> impl FnMut() -> f64 + 'a {
+    let total = |list: &TopicPartitionList| {
+        list.elements().iter().map(|element| element.offset().to_raw().unwrap()).sum::<i64>()
+    };
+    move || (total(&ends(consumer, before)) - total(before)) as f64
+}
+
+fn assert_all_arrived(consumer: &BaseConsumer, from: &TopicPartitionList, events: usize, contender: Contender) {
+    consumer.assign(from).unwrap();
+    let (mut keys, mut last_news) = (HashSet::<u32>::with_capacity(events), Instant::now());
+    while keys.len() < events {
+        assert!(last_news.elapsed() < seconds(20), "{} delivered {} of {events} events", contender.name(), keys.len());
+        if let Some(Ok(message)) = consumer.poll(SAMPLE_INTERVAL) {
+            keys.insert(message.key_view::<str>().unwrap().unwrap().trim_start_matches("order-").parse().unwrap());
+            last_news = Instant::now();
+        }
+    }
+}
