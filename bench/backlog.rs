@@ -10,7 +10,8 @@ use crate::run::Run;
 use crate::stage::{self, median, quantile};
 use crate::support::*;
 
-const USUAL_EVENTS: usize = 300_000;
+/// Debezium's JVM needs about half of these to reach its full rate.
+const USUAL_EVENTS: usize = 1_000_000;
 const ONE_ROW: Work = Work { events: USUAL_EVENTS, rows_per_transaction: 1, payload_bytes: 250, topics: 1 };
 const BATCHED: Work = Work { rows_per_transaction: 1000, ..ONE_ROW };
 const RIVALS: [Contender; 4] = [Relay, DebeziumTuned, TunedPoller, RecvLogical];
@@ -38,7 +39,7 @@ pub(crate) fn shapes(kafka: &Arc<Kafka>, report: &mut Report) {
 
 pub(crate) fn scale(kafka: &Arc<Kafka>, report: &mut Report) {
     let tenfold = Backlog::write(stage::rig(kafka, 18, &[]), Work { events: 10 * USUAL_EVENTS, ..BATCHED });
-    let results = compare("Ten times the backlog", tenfold, &[Relay, DebeziumTuned], "disable", report);
+    let results = compare("Ten times the backlog", tenfold, &[Relay], "disable", report);
     let row = |(contender, runs): &(Contender, Vec<Run>)| {
         let cell = |fifth: usize| {
             let (rates, sizes): (Vec<f64>, Vec<f64>) = runs.iter().map(|run| run.fifths[fifth]).unzip();
@@ -86,7 +87,8 @@ fn compare(
     for round in 1..=stage::rounds() {
         for (place, (contender, runs)) in results.iter_mut().enumerate() {
             let run = backlog.drain(*contender, &format!("run_{round}_{place}"), sslmode);
-            eprintln!("{title}, round {round}: {}: {} events a second", contender.name(), number(run.events_per_s));
+            let fifths = run.fifths.map(|(rate, _)| number(rate)).join(" ");
+            eprintln!("{title}, round {round}: {}: {}/s ({fifths})", contender.name(), number(run.events_per_s));
             runs.push(run);
         }
     }

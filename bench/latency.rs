@@ -1,5 +1,6 @@
 //! From just before the INSERT to the consumer, on a steady stream.
 
+use std::process::Command;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,8 @@ use crate::stage::{self, median, quantile};
 use crate::support::*;
 
 /// Events a second, rows in each transaction, and seconds. The first third of each is left out.
-const STREAMS: [(usize, usize, f64); 3] = [(5000, 10, 4.5), (500, 1, 6.0), (20, 1, 4.5)];
+const STREAMS: [(usize, usize, f64); 3] = [(5000, 10, 4.5), (500, 1, 6.0), (20, 1, 12.0)];
+const WARM_UP_EVENTS: usize = 500_000;
 const BURST_EVENTS: usize = 50_000;
 const CLASSIC_POLLER_RATE: usize = 100;
 
@@ -64,8 +66,11 @@ fn measure(rig: &mut Rig, contender: Contender, slot: &str) -> [f64; 7] {
     application.stream(1, 1, 1.0);
     let mut figures = [f64::NAN; 7];
     if contender != ClassicPoller {
-        // The burst also warms a JVM up.
-        application.stream(usize::MAX, 500, BURST_EVENTS as f64 / usize::MAX as f64);
+        application.burst(WARM_UP_EVENTS);
+        // What the warm-up left behind must not slow the poller's scans or anyone's commits.
+        rig.pg.execute(&format!("truncate outbox_messages, {POLLED_TABLE}; checkpoint"));
+        assert!(Command::new("sync").status().unwrap().success());
+        application.burst(BURST_EVENTS);
         figures[0] = median(application.stream(500, 1, 0.5));
     }
     for (place, (rate, rows, seconds)) in STREAMS.into_iter().enumerate() {
@@ -130,6 +135,11 @@ impl Application {
 
     fn send(&self, number: usize) {
         self.producer.send(BaseRecord::to(&self.topic).key(&number.to_string()).payload(&[b'x'; 250])).unwrap();
+    }
+
+    /// Writes as fast as it can, and waits for every event.
+    fn burst(&mut self, events: usize) {
+        self.stream(usize::MAX, 500, events as f64 / usize::MAX as f64);
     }
 
     /// Writes at a steady rate, waits for every event, and returns their latencies in milliseconds.

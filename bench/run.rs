@@ -44,8 +44,8 @@ impl Run {
     pub(crate) fn of(samples: &[Sample], started: Instant, peak_mib: f64) -> Self {
         let last = samples.last().unwrap();
         let at = |share: f64| samples.iter().find(|sample| sample.events >= last.events * share).unwrap();
-        // The first third is warm-up, for all alike.
-        let first = at(1.0 / 3.0);
+        // The first half is warm-up, for all alike.
+        let first = at(0.5);
         let micros_each = |seconds: f64| seconds * 1e6 / (last.events - first.events);
         Self {
             events_per_s: last.rate_since(first),
