@@ -14,7 +14,6 @@ use crate::support::*;
 const USUAL_EVENTS: usize = 1_000_000;
 const ONE_ROW: Work = Work { events: USUAL_EVENTS, rows_per_transaction: 1, payload_bytes: 250, topics: 1 };
 const BATCHED: Work = Work { rows_per_transaction: 1000, ..ONE_ROW };
-const RIVALS: [Contender; 4] = [Relay, DebeziumTuned, TunedPoller, RecvLogical];
 
 pub(crate) fn headline(kafka: &Arc<Kafka>, report: &mut Report) {
     let contenders =
@@ -32,8 +31,10 @@ pub(crate) fn shapes(kafka: &Arc<Kafka>, report: &mut Report) {
         ("100 kB payloads", Work { events: 9000, payload_bytes: 100_000, ..ONE_ROW }),
         ("100 topics", Work { topics: 100, ..BATCHED }),
     ];
+    // Debezium's tuning is for small events on one topic, so its defaults run too.
+    let contenders = [Relay, DebeziumTuned, DebeziumDefault, TunedPoller, RecvLogical];
     for (title, work) in shapes {
-        compare(title, Backlog::write(stage::rig(kafka, 18, &[]), work), &RIVALS, "disable", report);
+        compare(title, Backlog::write(stage::rig(kafka, 18, &[]), work), &contenders, "disable", report);
     }
 }
 
@@ -72,7 +73,13 @@ pub(crate) fn tls(kafka: &Arc<Kafka>, report: &mut Report) {
 /// `scripts/bench` runs this part with Postgres at the far end of the link.
 pub(crate) fn delay(kafka: &Arc<Kafka>, report: &mut Report) {
     let backlog = Backlog::write(stage::rig(kafka, 18, &[]), ONE_ROW);
-    compare("Over a link with a 2 ms round trip", backlog, &RIVALS, "disable", report);
+    compare(
+        "Over a link with a 2 ms round trip",
+        backlog,
+        &[Relay, DebeziumTuned, TunedPoller, RecvLogical],
+        "disable",
+        report,
+    );
 }
 
 /// Runs the contenders in turn, round after round, and reports their medians.

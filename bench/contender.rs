@@ -136,6 +136,8 @@ impl Contender {
                 ("max.queue.size", "65536"),
                 ("poll.interval.ms", "5"),
                 ("producer.override.batch.size", "524288"),
+                // The default of 32 MiB cannot hold one such batch for each of 100 partitions.
+                ("producer.override.buffer.memory", "268435456"),
                 ("producer.override.linger.ms", "5"),
                 ("producer.override.compression.type", "lz4"),
             ],

@@ -46,7 +46,10 @@ fn takeover_s(rig: &Rig, signal: Signal) -> f64 {
         assert!(started.elapsed() < PATIENCE);
         std::thread::sleep(Duration::from_millis(10));
     }
-    started.elapsed().as_secs_f64()
+    let elapsed = started.elapsed();
+    // Otherwise the next relay would send this event again, and count it.
+    rig.wait_until_confirmed();
+    elapsed.as_secs_f64()
 }
 
 /// A relay whose buffer is full. It has sent to every partition before, so librdkafka holds its copies too.
