@@ -16,17 +16,18 @@ use crate::stage::{self, median, quantile};
 use crate::support::*;
 
 /// Events a second, rows in each transaction, and seconds. The first third of each is left out.
-const STREAMS: [(usize, usize, f64); 3] = [(5000, 10, 4.5), (500, 1, 6.0), (20, 1, 12.0)];
+const STREAMS: [(usize, usize, f64); 3] = [(5000, 10, 9.0), (500, 1, 12.0), (20, 1, 9.0)];
 const WARM_UP_EVENTS: usize = 500_000;
 const BURST_EVENTS: usize = 50_000;
 const CLASSIC_POLLER_RATE: usize = 100;
 
 pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
+    // A shared machine's speed drifts, so those that are compared most closely run next to each other.
     let contenders = Contender::chosen(&[
         Relay,
-        RelayExactlyOnce,
         DirectWrite,
         DebeziumLatencyTuned,
+        RelayExactlyOnce,
         DebeziumDefault,
         TunedPoller,
         ClassicPoller,
