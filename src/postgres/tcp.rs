@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpSocket, TcpStream};
 
-const NEAR_ROUND_TRIP: Duration = Duration::from_millis(3);
+/// One small window for each round trip is the most that a link can carry, so beyond this it would be the limit.
+const NEAR_ROUND_TRIP: Duration = Duration::from_millis(1);
 const SMALL_WINDOW_BYTES: u32 = 128 * 1024 - 1;
 
 /// How much the server may send ahead of the relay's reading.
