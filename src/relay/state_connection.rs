@@ -127,7 +127,7 @@ impl StateConnection {
     }
 
     /// The connection, replaced if someone has ended it.
-    async fn sql(&self) -> Result<MutexGuard<'_, Sql>> {
+    pub(super) async fn sql(&self) -> Result<MutexGuard<'_, Sql>> {
         let mut sql = self.sql.lock().await;
         if sql.is_closed() {
             let new = Sql::reconnect(&self.server).await?;
