@@ -39,6 +39,8 @@ pub struct Settings {
     pub(crate) slot: String,
     pub(crate) publication: String,
     pub(crate) on_gap: OnGap,
+    pub(crate) streaming: bool,
+    pub(crate) spool_limit_bytes: u64,
     pub(crate) kafka: KafkaSettings,
     pub(crate) registry: Option<RegistrySettings>,
     /// Those of `outbox.tables`, and then those that only a block names.
@@ -130,6 +132,14 @@ impl Settings {
             publication: raw.parsed("postgres.publication", publication_name)?.unwrap_or_else(|| slot.clone()),
             slot,
             on_gap: raw.choice("postgres.on_gap", &[("stop", OnGap::Stop), ("resend", OnGap::Resend)])?,
+            streaming: raw.flag("postgres.streaming", true)?,
+            spool_limit_bytes: size(
+                &mut raw,
+                "postgres.spool_limit",
+                0..=1 << 40,
+                r#"a size of up to 1TiB, such as "1GiB""#,
+            )?
+            .unwrap_or(1 << 30),
             kafka: KafkaSettings::read(&mut raw)?,
             tables: tables.names,
             table_patterns: tables.patterns,

@@ -15,6 +15,7 @@ mod progress;
 mod resume;
 #[cfg(test)]
 mod simulation;
+mod spool;
 mod terms;
 
 pub(crate) use backoff::Backoff;
@@ -26,4 +27,5 @@ pub(crate) use horizon::{Sample, StatePlanner, StateWrite};
 pub(crate) use overlap::Overlap;
 pub(crate) use progress::{Commit, Lineage, Progress};
 pub(crate) use resume::{Finding, Resume};
+pub(crate) use spool::{Doubt, Pages, Replay, Spool};
 pub(crate) use terms::{Limits, OnBadRecord, Outcome, Ticket};

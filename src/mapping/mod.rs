@@ -12,6 +12,7 @@ mod headers;
 mod layout;
 mod logical;
 mod mapper;
+pub(crate) mod oversized;
 pub(crate) mod proposal;
 mod record;
 mod role;

@@ -4,6 +4,12 @@ use std::borrow::Cow;
 
 use super::cursor::{Cursor, DecodeError};
 
+/// All that is read of an update, inside a block or outside.
+pub(crate) const UPDATE_HEAD_BYTES: usize = 9;
+/// The kind of a value, and the flag of a message, that the trimmer has cut. Its full length comes before the rest.
+pub(super) const CUT_VALUE: u8 = b'x';
+pub(super) const CUT_MESSAGE: u8 = 0x80;
+
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Message<'a> {
     Begin(Begin),
@@ -28,6 +34,23 @@ pub(crate) enum Message<'a> {
         transactional: bool,
         prefix: &'a [u8],
         content: &'a [u8],
+        /// The full length, if `content` is only its start.
+        cut_from: Option<usize>,
+    },
+    /// Begins a *block*: some changes of a transaction that is still open.
+    StreamStart {
+        xid: u32,
+        is_first: bool,
+    },
+    StreamStop,
+    StreamCommit {
+        begin: Begin,
+        end_lsn: u64,
+    },
+    /// Of the whole transaction if both ids are the same, and otherwise of a savepoint.
+    StreamAbort {
+        xid: u32,
+        subxid: u32,
     },
     /// A message that is known and carries no event.
     Other,
@@ -57,7 +80,7 @@ pub(crate) struct Column {
     pub(crate) type_modifier: i32,
 }
 
-/// A row's values, already checked. `None` is SQL's null.
+/// A row's values, already checked. `None` is SQL's null, or a value that was cut.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Tuple<'a> {
     remaining: u16,
@@ -67,7 +90,23 @@ pub(crate) struct Tuple<'a> {
 impl<'a> Message<'a> {
     pub(crate) fn decode(frame: &'a [u8]) -> Result<Self, DecodeError> {
         let mut cursor = Cursor(frame);
-        let message = match cursor.u8()? {
+        Self::decode_body(cursor.u8()?, cursor)
+    }
+
+    /// Inside a block, a change comes with the id of its subtransaction.
+    pub(crate) fn decode_in_block(frame: &'a [u8]) -> Result<(Option<u32>, Self), DecodeError> {
+        let mut cursor = Cursor(frame);
+        let tag = cursor.u8()?;
+        let subxid = match tag {
+            b'R' | b'Y' | b'I' | b'U' | b'D' | b'T' | b'M' => Some(cursor.u32()?),
+            b'E' | b'O' => None,
+            tag => return Err(DecodeError::Unknown { what: "message inside a block", tag }),
+        };
+        Ok((subxid, Self::decode_body(tag, cursor)?))
+    }
+
+    fn decode_body(tag: u8, mut cursor: Cursor<'a>) -> Result<Self, DecodeError> {
+        let message = match tag {
             b'B' => Self::Begin(Begin {
                 final_lsn: cursor.u64()?,
                 commit_time_us: cursor.u64()?.cast_signed(),
@@ -89,13 +128,24 @@ impl<'a> Message<'a> {
                 Self::Logical {
                     transactional: flags & 1 == 1,
                     prefix: cursor.terminated()?,
+                    cut_from: (flags & CUT_MESSAGE != 0).then(|| cursor.u32()).transpose()?.map(|bytes| bytes as usize),
                     content: cursor.counted()?,
                 }
             }
+            b'S' => Self::StreamStart { xid: cursor.u32()?, is_first: cursor.u8()? == 1 },
+            b'E' => Self::StreamStop,
+            b'c' => {
+                let (xid, _flags, final_lsn, end_lsn) = (cursor.u32()?, cursor.u8()?, cursor.u64()?, cursor.u64()?);
+                Self::StreamCommit {
+                    begin: Begin { final_lsn, commit_time_us: cursor.u64()?.cast_signed(), xid },
+                    end_lsn,
+                }
+            }
+            // Postgres 18 has been seen to send one under version 1 too, for a transaction that it never sent.
+            b'A' => Self::StreamAbort { xid: cursor.u32()?, subxid: cursor.u32()? },
             b'U' => return Ok(Self::Update { relation: cursor.u32()? }),
-            // Delete, Truncate and Origin. Stream Abort has no place in version 1, but Postgres 18 has been seen to
-            // send one; it can only concern a transaction that was never sent.
-            b'D' | b'T' | b'O' | b'A' => return Ok(Self::Other),
+            // Delete, Truncate and Origin.
+            b'D' | b'T' | b'O' => return Ok(Self::Other),
             tag => return Err(DecodeError::Unknown { what: "message", tag }),
         };
         cursor.finish()?;
@@ -134,12 +184,23 @@ impl<'a> Tuple<'a> {
         }
         Ok(tuple)
     }
+
+    /// The place and the full length of each value that was cut.
+    pub(crate) fn cuts(&self) -> impl Iterator<Item = (usize, usize)> {
+        let mut cursor = self.cursor;
+        (0..usize::from(self.remaining)).filter_map(move |place| {
+            let mut start = cursor;
+            value(&mut cursor).ok()?;
+            (start.u8() == Ok(CUT_VALUE)).then(|| Some((place, start.u32().ok()? as usize)))?
+        })
+    }
 }
 
 fn value<'a>(cursor: &mut Cursor<'a>) -> Result<Option<&'a [u8]>, DecodeError> {
     match cursor.u8()? {
         b'n' => Ok(None),
         b't' => cursor.counted().map(Some),
+        CUT_VALUE => cursor.u32().and(cursor.counted()).map(|_| None),
         tag => Err(DecodeError::Unknown { what: "value kind", tag }),
     }
 }

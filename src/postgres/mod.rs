@@ -12,6 +12,7 @@ mod replication;
 pub(crate) mod seal;
 pub(crate) mod setup;
 pub(crate) mod store;
+pub(crate) mod streaming;
 
 pub(crate) use connect::{Report, Server, Sql};
 pub(crate) use gaps::Survey;

@@ -17,5 +17,7 @@ pub(super) struct History {
     pub(super) needs_raw_text: bool,
     /// The stream has rows of a table that matches a pattern, and cannot go on until the slot has taken that on.
     pub(super) meets_newcomer: bool,
+    /// The end of a transaction that could not be replayed from the spool, until the slot has left it behind.
+    pub(super) unstreamed_until: Option<Lsn>,
     pub(super) finding: Option<Remembered>,
 }

@@ -29,7 +29,7 @@ use crate::delivery::{Dispatcher, StatePlanner};
 use crate::error::{Error, Result};
 use crate::pipeline::exactly_once::{self, ExactlyOnce};
 use crate::pipeline::{Context, Pipeline};
-use crate::postgres::encoding;
+use crate::postgres::{encoding, streaming};
 use crate::stream::{Interruption, Reader, Relations};
 use crate::telemetry::{Concern, Phase};
 
@@ -123,6 +123,10 @@ impl<'a> Session<'a> {
         drop(retention);
         outcome?;
         let restart_cause = self.restart_cause.take();
+        if restart_cause.is_some() {
+            // It is the next session that will have caught up.
+            self.goal = Goal::UntilStopped;
+        }
         Box::pin(self.finish(stop)).await?;
         restart_cause.filter(|_| !stop.is_cancelled()).map_or(Ok(()), |cause| Err(Error::unavailable(cause)))
     }
@@ -148,6 +152,14 @@ impl<'a> Session<'a> {
                 self.restart_cause = Some(starting_over(NEW_TABLE));
                 drop(tokio::time::timeout(FAREWELL_TIME, self.pipeline.drain()).await);
                 return Ok(());
+            }
+            if let Some(reread) = self.reader.reread().filter(|_| !self.stop.is_draining()) {
+                self.history.unstreamed_until = Some(reread.end);
+                self.restart_cause = Some(starting_over(&format!(
+                    "a large transaction must be read without streaming: {}",
+                    reread.doubt
+                )));
+                self.stop = Stop::Draining { since: now };
             }
             self.pipeline.advance(now);
             self.stop.advance(self.pipeline.dispatcher.safe_position(), &self.pipeline, now);
@@ -212,6 +224,10 @@ impl<'a> Session<'a> {
                     in_time(self.connection.convert(&mut row.values)).await?;
                     self.reader.admit_converted(row, &mut self.pipeline, now);
                 }
+                Ok(Some(Interruption::Savepoints(subxids))) => {
+                    in_time(async { self.reader.check_savepoints(&subxids, &*self.connection.sql().await?).await })
+                        .await?;
+                }
                 Ok(Some(Interruption::Warning(report))) => self.monitor.warning(report, &self.connection).await?,
                 Ok(Some(Interruption::StartOver(finding))) => {
                     self.history.finding = Some((finding, self.connection.server.started_at));
@@ -250,6 +266,10 @@ impl<'a> Session<'a> {
         if !self.connection.dropped_before(self.pipeline.dispatcher.safe_position()).is_empty() {
             self.restart("a table that matched outbox.tables has been dropped");
         }
+        if self.may_stream_again().await? {
+            self.history.unstreamed_until = None;
+            self.restart("the transaction that could not be streamed has been passed");
+        }
         if self.has_new_topic_lists() {
             self.restart("the topic lists have changed");
         }
@@ -261,6 +281,16 @@ impl<'a> Session<'a> {
             self.confirm(true).await?;
         }
         Ok(())
+    }
+
+    /// Any sooner, a new walsender would decode that transaction once more.
+    async fn may_stream_again(&self) -> Result<bool> {
+        let is_passed = |end: &Lsn| self.planner.stored_position() >= *end && self.stop == Stop::NotAsked;
+        let Some(end) = self.history.unstreamed_until.filter(is_passed) else { return Ok(false) };
+        in_time(async {
+            streaming::restarts_past(&*self.connection.sql().await?, &self.context.settings.slot, end).await
+        })
+        .await
     }
 
     fn has_new_topic_lists(&self) -> bool {

@@ -60,6 +60,8 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
             history.meets_newcomer = false;
         }
         let mut stream = Replication::connect(&sql.server).await?;
+        stream.streams_open_transactions =
+            settings.streaming && sql.server.streams_soundly() && history.unstreamed_until.is_none();
         let prepare = async {
             walsender::pair(&sql, &mut stream).await?;
             if history.needs_raw_text { stream.use_raw_text().await } else { Ok(()) }

@@ -6,18 +6,19 @@ use std::time::{Duration, Instant};
 use pgwire_replication::Lsn;
 
 use super::Relations;
+use super::open_transactions::{OpenTransactions, Replayed, Reread};
 use super::pacer::Pacer;
 use super::relations::OutboxRelation;
 use super::staging::{Staging, Step};
 use crate::clock::{POSTGRES_EPOCH_US, unix_time_us};
 use crate::config::Settings;
-use crate::delivery::{Commit, Finding};
+use crate::delivery::{Commit, Doubt, Finding};
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::debezium::OnUpdate;
-use crate::mapping::{LOGICAL_PREFIX, Mapped, Mapper, Origin};
-use crate::pgoutput::{Begin, Message, Relation};
+use crate::mapping::{LOGICAL_PREFIX, Mapped, Mapper, Origin, oversized};
+use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, Tuple};
 use crate::pipeline::{Context, Evaluator, Pipeline, RawRow};
-use crate::postgres::{Frame, Replication, Report, Server, Sql};
+use crate::postgres::{Frame, Replication, Report, Server, Sql, streaming};
 use crate::telemetry::metrics;
 
 /// Between two complaints of one kind.
@@ -29,6 +30,8 @@ pub(crate) enum Interruption {
     Relation(Relation),
     /// To be converted, and passed to [`Reader::admit_converted`] before reading on.
     Unconverted(RawRow),
+    /// To be passed to [`Reader::check_savepoints`] before reading on.
+    Savepoints(Vec<u32>),
     Warning(Report),
     ReplyWanted,
     StartOver(Finding),
@@ -41,6 +44,8 @@ pub(crate) struct Reader {
     relations: Relations,
     settings: Arc<Settings>,
     mapper: Mapper,
+    most_record_bytes: usize,
+    open: OpenTransactions,
     staging: Staging,
     update_logged_at: Option<Instant>,
     message_logged_at: Option<Instant>,
@@ -62,6 +67,8 @@ impl Reader {
             relations,
             settings: settings.clone(),
             mapper,
+            most_record_bytes: context.most_record_bytes(),
+            open: OpenTransactions::new(settings),
             staging: Staging::new(Evaluator::new(server, settings, true), &context.health),
             update_logged_at: None,
             message_logged_at: None,
@@ -76,6 +83,9 @@ impl Reader {
     pub(crate) async fn fill(&mut self, is_last_transaction: bool) -> Result<()> {
         let wants_frames = self.wants_frames(is_last_transaction);
         let read = async {
+            if self.open.is_replaying() {
+                return Ok(());
+            }
             if let Some(pause) = self.pacer.pause(unix_time_us()) {
                 tokio::time::sleep(pause).await;
             }
@@ -91,7 +101,7 @@ impl Reader {
     }
 
     pub(crate) fn wants_frames(&self, is_last_transaction: bool) -> bool {
-        self.staging.has_room() && (self.transaction.is_some() || !is_last_transaction)
+        self.staging.has_room() && self.open.reread.is_none() && (self.transaction.is_some() || !is_last_transaction)
     }
 
     /// Whether the pipeline has been given all that was read.
@@ -102,6 +112,11 @@ impl Reader {
     /// Whether it has come to a table that the slot has yet to take on. Nothing more may be read then.
     pub(crate) fn meets_newcomer(&self) -> bool {
         self.relations.meets_newcomer
+    }
+
+    /// The transaction that it cannot get past while open transactions are streamed.
+    pub(crate) fn reread(&self) -> Option<&Reread> {
+        self.open.reread.as_ref()
     }
 
     /// Whether rows wait that cannot be evaluated.
@@ -121,29 +136,66 @@ impl Reader {
             return Ok(Some(Interruption::StartOver(finding)));
         }
         while pipeline.takes_frames() && self.wants_frames(is_last_transaction) {
-            let interruption = match self.stream.buffered()? {
-                None => break,
-                Some(Frame::Data { message, sent_at_us }) => {
-                    let message = Message::decode(&message).map_err(|error| broken(&error.to_string()))?;
-                    let interruption = self.apply(message, pipeline, now)?;
-                    if let Some(begin) = self.transaction {
-                        self.pacer.message(begin.commit_time_us, sent_at_us);
-                    }
-                    interruption
+            if self.open.is_replaying() {
+                match self.replay(pipeline, now)? {
+                    None => continue,
+                    interruption => return Ok(interruption),
                 }
-                Some(Frame::Keepalive { wal_end, wants_reply }) => {
-                    self.received = self.received.max(wal_end);
-                    self.pass_on(Step::Keepalive(wal_end), pipeline, now)
-                        .or(wants_reply.then_some(Interruption::ReplyWanted))
-                }
-                Some(Frame::Warning(report)) => Some(Interruption::Warning(report)),
+            }
+            let room_for = |subject: Subject<'_>| {
+                let is_ours = match subject {
+                    Subject::Row { relation } if self.open.block.is_some() => !self.open.is_foreign(relation),
+                    Subject::Row { relation } => self.relations.get(relation).flatten().is_some(),
+                    Subject::Message { prefix } => prefix == LOGICAL_PREFIX && self.settings.logical_messages,
+                };
+                if is_ours { self.most_record_bytes } else { 0 }
             };
+            let interruption =
+                match self.stream.buffered(|head| Trimmer::new(head, self.open.block.is_some(), room_for))? {
+                    None => break,
+                    Some(Frame::Data { message, sent_at_us }) => {
+                        let interruption = self.take(&message, pipeline, now)?;
+                        if let Some(begin) = self.transaction {
+                            self.pacer.message(begin.commit_time_us, sent_at_us);
+                        }
+                        interruption
+                    }
+                    Some(Frame::Trimmed(message)) => self.take(&message, pipeline, now)?,
+                    Some(Frame::Keepalive { wal_end, wants_reply }) => {
+                        self.received = self.received.max(wal_end);
+                        self.pass_on(Step::Keepalive(wal_end), pipeline, now)
+                            .or(wants_reply.then_some(Interruption::ReplyWanted))
+                    }
+                    Some(Frame::Warning(report)) => Some(Interruption::Warning(report)),
+                };
             if interruption.is_some() {
                 return Ok(interruption);
             }
         }
         self.staging.evaluate(pipeline);
         Ok(None)
+    }
+
+    fn take(&mut self, frame: &[u8], pipeline: &mut Pipeline, now: Instant) -> Result<Option<Interruption>> {
+        let Some(xid) = self.open.block else {
+            return self.apply(Message::decode(frame).map_err(undecodable)?, pipeline, now);
+        };
+        match Message::decode_in_block(frame).map_err(undecodable)? {
+            (_, Message::StreamStop) => self.open.block = None,
+            (subxid, message) => self.open.keep(xid, subxid.unwrap_or(xid), &message, frame, &self.relations),
+        }
+        Ok(None)
+    }
+
+    fn replay(&mut self, pipeline: &mut Pipeline, now: Instant) -> Result<Option<Interruption>> {
+        match self.open.next_replayed() {
+            Some(Replayed::Begin(begin)) => self.apply(Message::Begin(begin), pipeline, now),
+            Some(Replayed::Frame(frame)) => {
+                self.apply(Message::decode_in_block(&frame).map_err(undecodable)?.1, pipeline, now)
+            }
+            Some(Replayed::Commit { end_lsn }) => self.apply(Message::Commit { end_lsn }, pipeline, now),
+            None => Ok(None),
+        }
     }
 
     fn pass_on(&mut self, step: Step, pipeline: &mut Pipeline, now: Instant) -> Option<Interruption> {
@@ -169,42 +221,28 @@ impl Reader {
                 self.received = self.received.max(Lsn(end_lsn));
                 self.pass_on(Step::Commit(Lsn(end_lsn)), pipeline, now);
             }
-            Message::Insert { relation, tuple } => {
-                let Some(source) = self.relations.get(relation).ok_or_else(|| broken("a row came before its table"))?
-                else {
-                    return Ok(None);
-                };
-                if tuple.len() != source.shape().columns.len() {
-                    return Err(broken("a row does not match its table's columns"));
-                }
-                let origin = next_origin(self.transaction, &mut self.ordinal, Some(source))?;
-                if source.moved.include(tuple.clone()) {
-                    return Ok(None);
-                }
-                let raw = || RawRow {
-                    source: source.source.clone(),
-                    origin,
-                    values: tuple.clone().map(|value| value.map(<[u8]>::to_vec)).collect(),
-                };
-                let step = if self.is_raw && !tuple.clone().flatten().all(<[u8]>::is_ascii) {
-                    return Ok(Some(Interruption::Unconverted(raw())));
-                } else if source.shape().needs_postgres() {
-                    Step::Raw(Arc::new(raw()))
-                } else {
-                    self.mapper
-                        .map_row(source.shape(), tuple.clone(), origin)
-                        .map_or_else(|_| Step::Raw(Arc::new(raw())), Step::Mapped)
-                };
-                self.pass_on(step, pipeline, now);
+            Message::StreamStart { .. } | Message::StreamCommit { .. } if self.transaction.is_some() => {
+                return Err(broken("a transaction began inside another"));
             }
-            Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content }
+            Message::StreamStart { xid, is_first } => self.open.start_block(xid, is_first),
+            Message::StreamStop => return Err(broken("a block ended that had not begun")),
+            Message::StreamAbort { xid, subxid } => self.open.abort(xid, subxid),
+            Message::StreamCommit { begin, end_lsn } => {
+                let savepoints = self.open.commit(begin, end_lsn);
+                return Ok((!savepoints.is_empty()).then_some(Interruption::Savepoints(savepoints)));
+            }
+            Message::Insert { relation, tuple } => return self.inserted(relation, tuple, pipeline, now),
+            Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content, .. }
                 if !self.settings.logical_messages =>
             {
                 self.ignored(content, now);
             }
-            Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content } => {
+            Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content, cut_from } => {
                 let origin = next_origin(self.transaction, &mut self.ordinal, None)?;
-                let event = self.mapper.map_message(content, origin);
+                let event = match cut_from {
+                    Some(bytes) => oversized::message(content, bytes, origin),
+                    None => self.mapper.map_message(content, origin),
+                };
                 self.pass_on(Step::Mapped(Mapped::Event(event)), pipeline, now);
             }
             Message::Relation(relation) => return Ok(Some(Interruption::Relation(relation))),
@@ -212,6 +250,46 @@ impl Reader {
             Message::Update { relation } if self.relations.get(relation).flatten().is_some() => self.updated(now)?,
             Message::Update { .. } | Message::Logical { .. } | Message::Other => {}
         }
+        Ok(None)
+    }
+
+    fn inserted(
+        &mut self,
+        relation: u32,
+        tuple: Tuple<'_>,
+        pipeline: &mut Pipeline,
+        now: Instant,
+    ) -> Result<Option<Interruption>> {
+        let Some(source) = self.relations.get(relation).ok_or_else(|| broken("a row came before its table"))? else {
+            return Ok(None);
+        };
+        if tuple.len() != source.shape().columns.len() {
+            return Err(broken("a row does not match its table's columns"));
+        }
+        let origin = next_origin(self.transaction, &mut self.ordinal, Some(source))?;
+        if source.moved.include(tuple.clone()) {
+            return Ok(None);
+        }
+        let raw = || RawRow {
+            source: source.source.clone(),
+            origin,
+            values: tuple.clone().map(|value| value.map(<[u8]>::to_vec)).collect(),
+        };
+        let cut_bytes: usize = tuple.cuts().filter(|(place, _)| source.uses(*place)).map(|(_, bytes)| bytes).sum();
+        let step = if cut_bytes > 0 {
+            let bytes = cut_bytes + tuple.clone().flatten().map(<[u8]>::len).sum::<usize>();
+            let event = oversized::row(&source.source.table.key(), source.shape(), tuple, bytes, origin);
+            Step::Mapped(Mapped::Event(event))
+        } else if self.is_raw && !tuple.clone().flatten().all(<[u8]>::is_ascii) {
+            return Ok(Some(Interruption::Unconverted(raw())));
+        } else if source.shape().needs_postgres() {
+            Step::Raw(Arc::new(raw()))
+        } else {
+            self.mapper
+                .map_row(source.shape(), tuple.clone(), origin)
+                .map_or_else(|_| Step::Raw(Arc::new(raw())), Step::Mapped)
+        };
+        self.pass_on(step, pipeline, now);
         Ok(None)
     }
 
@@ -248,7 +326,19 @@ impl Reader {
 
     /// Returns the relation if it is ours.
     pub(crate) async fn learn(&mut self, relation: Relation, sql: &Sql) -> Result<Option<&OutboxRelation>> {
-        self.relations.learn(relation, self.transaction.map(|begin| begin.xid), sql, &self.settings).await
+        let oid = relation.oid;
+        let ours = self.relations.learn(relation, self.transaction.map(|begin| begin.xid), sql, &self.settings).await?;
+        if ours.is_some() {
+            self.open.found_ours(oid);
+        }
+        Ok(ours)
+    }
+
+    pub(crate) async fn check_savepoints(&mut self, subxids: &[u32], sql: &Sql) -> Result<()> {
+        if !streaming::savepoints_stand(sql, subxids).await? {
+            self.open.doubt(Doubt::UntoldRollback);
+        }
+        Ok(())
     }
 }
 
@@ -265,6 +355,10 @@ fn next_origin(transaction: Option<Begin>, ordinal: &mut u64, source: Option<&Ou
         commit_time_us: begin.commit_time_us.saturating_add(POSTGRES_EPOCH_US),
         ..Origin::default()
     })
+}
+
+fn undecodable(error: DecodeError) -> Error {
+    broken(&error.to_string())
 }
 
 fn broken(what: &str) -> Error {

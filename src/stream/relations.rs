@@ -27,6 +27,14 @@ impl OutboxRelation {
     pub(crate) fn shape(&self) -> &Shape {
         &self.source.shape
     }
+
+    /// Whether an event's record, or the choice to send it, can depend on this column.
+    pub(super) fn uses(&self, place: usize) -> bool {
+        let shape = self.shape();
+        let mut expressions = shape.formulas().iter().chain(&shape.conditions);
+        shape.layout.as_ref().map_or(true, |layout| layout.sent_places().any(|sent| sent == place))
+            || expressions.any(|(_, sql)| sql.mentions(&shape.columns[place].name))
+    }
 }
 
 pub(crate) struct Relations {
@@ -71,6 +79,11 @@ impl Relations {
     /// The outer `None` means that the stream never described the relation.
     pub(crate) fn get(&self, oid: u32) -> Option<Option<&OutboxRelation>> {
         self.sources.get(&oid).map(Option::as_ref)
+    }
+
+    /// For a transaction that is still open, of which the catalog shows nothing yet.
+    pub(super) fn may_be_ours(&self, relation: &Relation) -> bool {
+        self.evident_owner(relation).is_some() || self.names_partitions && self.look_alike(relation).is_some()
     }
 
     /// Takes in a relation's columns as they are from here on. Returns it if it is ours.
@@ -144,8 +157,7 @@ impl Relations {
         Ok(OutboxRelation { table: place as u16, has_status: table.is_marked(), source, moved, new_roles })
     }
 
-    /// The table's place, and whether that is certain.
-    async fn owner(&self, relation: &Relation, sql: &Sql) -> Result<Option<(usize, bool)>> {
+    fn evident_owner(&self, relation: &Relation) -> Option<usize> {
         // By oid it may have been renamed since, and by name it may have been dropped and made again.
         let is_named =
             |table: &Table| table.name.name == relation.name && table.name.schema.as_ref() == Some(&relation.namespace);
@@ -155,7 +167,18 @@ impl Relations {
             .flatten()
             .filter(|source| source.shape().layout.is_ok())
             .map(|source| source.table.into());
-        if let Some(place) = by_oid.or_else(|| self.tables.iter().position(is_named)).or(known) {
+        by_oid.or_else(|| self.tables.iter().position(is_named)).or(known)
+    }
+
+    /// A partitioned table whose columns the relation has.
+    fn look_alike(&self, relation: &Relation) -> Option<usize> {
+        let has_column = |name: &String| relation.columns.iter().any(|own| own.name == *name);
+        self.tables.iter().position(|table| table.is_partitioned && table.needed_columns().all(has_column))
+    }
+
+    /// The table's place, and whether that is certain.
+    async fn owner(&self, relation: &Relation, sql: &Sql) -> Result<Option<(usize, bool)>> {
+        if let Some(place) = self.evident_owner(relation) {
             return Ok(Some((place, true)));
         }
         if !self.names_partitions {
@@ -166,15 +189,8 @@ impl Relations {
             return Ok(Some((place, true)));
         }
         // The catalog no longer tells of a partition that has been dropped or detached, but its columns give it away.
-        let has_column = |name: &String| relation.columns.iter().any(|own| own.name == *name);
-        let looks_alike = |table: &Table| table.is_partitioned && table.needed_columns().all(has_column);
         let belongs_elsewhere = lineage.len() > 1;
-        Ok(self
-            .tables
-            .iter()
-            .position(looks_alike)
-            .filter(|_| !belongs_elsewhere)
-            .map(|place| (place, self.is_exclusive)))
+        Ok(self.look_alike(relation).filter(|_| !belongs_elsewhere).map(|place| (place, self.is_exclusive)))
     }
 }
 

@@ -35,6 +35,7 @@ mod retention;
 mod routine_changes;
 mod stalls;
 mod status_columns;
+mod streaming;
 mod stuck_producers;
 mod tables;
 mod timestamps;

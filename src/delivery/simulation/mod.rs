@@ -1,11 +1,12 @@
 //! Drives the real dispatcher and planner against a fake Postgres and a fake broker, through every kind of fault.
 //!
-//! Even seeds run at least once, and odd seeds exactly once. A run injects faults and checks safety after each step.
+//! Even seeds run at least once, and odd seeds exactly once. Two in three stream open transactions. A run injects faults and checks safety after each step.
 //! Then the faults stop, and everything must arrive. A seed reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
 
 mod audited;
 mod broker;
 mod database;
+mod streaming;
 mod transactions;
 mod world;
 
@@ -41,6 +42,8 @@ fn a_break_of_each_rule_is_caught() {
         (Sabotage::SkipLastRelease, "after a later one"),
         (Sabotage::ForgetHeldAfterCrash, "after a later one"),
         (Sabotage::HoldWithoutStoring, "confirmed but neither"),
+        (Sabotage::TrustSavepoints, "rolled back"),
+        (Sabotage::ReadOnInDoubt, "confirmed but neither"),
     ];
     for (sabotage, expected) in expectations {
         let mut violations = (1..5000).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());

@@ -1,6 +1,7 @@
 //! Wires the real decision code to the fakes, as a session does, and checks what comes of it.
 
 mod holding;
+mod reading;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,11 +11,13 @@ use pgwire_replication::Lsn;
 
 use self::holding::Release;
 use super::broker::Broker;
-use super::database::{Database, Frame, LARGEST_EVENT_BYTES, Nature, PARTITIONS, Row, Walsender};
+use super::database::{Database, LARGEST_EVENT_BYTES, Nature, PARTITIONS, Row, Walsender};
+use super::streaming::FailingPages;
 use super::transactions::Coordinator;
 use crate::delivery::checkpoint::OVERHEAD_BYTES;
 use crate::delivery::{
-    Batch, Dispatcher, EventWrite, Finding, Limits, Lineage, Opening, Outcome, Resume, StatePlanner, StateWrite, Ticket,
+    Batch, Dispatcher, EventWrite, Finding, Limits, Lineage, Opening, Outcome, Replay, Resume, Spool, StatePlanner,
+    StateWrite, Ticket,
 };
 use crate::mapping::{Content, Event, Origin, Parts, RecordArena, SourceRow, Unmappable};
 
@@ -40,12 +43,17 @@ pub(super) enum Sabotage {
     SkipLastRelease,
     ForgetHeldAfterCrash,
     HoldWithoutStoring,
+    TrustSavepoints,
+    ReadOnInDoubt,
 }
 
 /// What a crash or a disconnection throws away.
 struct Session {
     number: u64,
     walsender: Walsender,
+    spool: Spool<FailingPages>,
+    /// With the end of its commit.
+    replay: Option<(Replay, Lsn)>,
     dispatcher: Dispatcher,
     resume: Resume,
     lineage: Lineage,
@@ -67,6 +75,9 @@ pub(super) struct World {
     /// Set under exactly-once.
     coordinator: Option<Coordinator>,
     finding: Option<Finding>,
+    /// `None` turns streaming off.
+    spool_limit_bytes: Option<u64>,
+    unstreamed_until: Option<Lsn>,
     session: Session,
     arena: RecordArena,
     has_lost_a_report: bool,
@@ -81,7 +92,9 @@ impl Session {
         let lineage = Lineage { wal_end: sample.flushed, ..Lineage::default() };
         Self {
             number,
-            walsender: Walsender::new(position),
+            walsender: Walsender::new(position, false),
+            spool: Spool::new(FailingPages::new(number), 0),
+            replay: None,
             dispatcher,
             resume: Resume::Done,
             lineage,
@@ -112,6 +125,8 @@ impl World {
             broker: Broker::default(),
             coordinator: (seed % 2 == 1).then(Coordinator::default),
             finding: None,
+            spool_limit_bytes: [None, Some(100), Some(1 << 20)][random.usize(..3)],
+            unstreamed_until: None,
             arena: RecordArena::default(),
             has_lost_a_report: false,
             releases: 0,
@@ -177,6 +192,10 @@ impl World {
             self.database.confirmed
         };
         self.session = Session::start(self.session.number + 1, position, &mut self.database, self.limits, self.now);
+        if let Some(limit_bytes) = self.spool_limit_bytes.filter(|_| self.unstreamed_until.is_none()) {
+            self.session.walsender = Walsender::new(position, true);
+            self.session.spool = Spool::new(FailingPages::new(self.random.u64(..)), limit_bytes);
+        }
         if self.coordinator.is_some() {
             self.session.dispatcher.send_in_batches(&self.session.lineage);
             self.session.resume = Resume::Unknown;
@@ -236,7 +255,7 @@ impl World {
 
     fn step(&mut self, is_faulty: bool) -> Result<(), String> {
         match self.random.u8(..24) {
-            0..5 => self.read(),
+            0..5 => self.read()?,
             5..11 => self.let_kafka_work(is_faulty)?,
             11..16 => self.report(),
             16 => self.do_writes()?,
@@ -257,33 +276,6 @@ impl World {
                 Err(format!("{bytes} bytes are in flight"))
             }
             _ => Ok(()),
-        }
-    }
-
-    fn read(&mut self) {
-        let (sabotage, Session { walsender, dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
-        if *resume == Resume::Unknown || !dispatcher.has_room() && sabotage != Some(Sabotage::ReadPastTheBound) {
-            return;
-        }
-        let mut finding = None;
-        match walsender.next(&self.database, &mut self.random) {
-            Frame::Begin(commit) => finding = resume.begin(dispatcher, commit).err(),
-            Frame::Commit(end_lsn) => resume.commit(dispatcher, end_lsn),
-            Frame::Keepalive(wal_end) if sabotage == Some(Sabotage::TrustKeepaliveInsideTransaction) => {
-                dispatcher.commit(wal_end)
-            }
-            Frame::Keepalive(wal_end) => finding = resume.keepalive(dispatcher, wal_end).err(),
-            Frame::Row(number) => {
-                let row = self.database.rows[number];
-                resume.admit(dispatcher, event(&mut self.arena, number, &row), self.now);
-                if sabotage == Some(Sabotage::TakePositionFromFirstRow) {
-                    dispatcher.commit(row.end_lsn);
-                }
-            }
-        }
-        if finding.is_some() {
-            self.finding = finding;
-            self.restart();
         }
     }
 

@@ -42,6 +42,12 @@ impl Server {
         self.first_fresh_minor().is_some_and(|minor| self.minor_version < minor)
     }
 
+    /// Earlier releases never end a streamed transaction that a crash cut short, and go wrong when they start
+    /// between a transaction and its savepoint.
+    pub(crate) fn streams_soundly(&self) -> bool {
+        !matches!((self.major_version, self.minor_version), (14, ..7) | (15, ..2))
+    }
+
     /// The releases of May 2025.
     fn first_fresh_minor(&self) -> Option<i32> {
         match self.major_version {

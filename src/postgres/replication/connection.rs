@@ -10,10 +10,11 @@ use postgres_protocol::message::frontend;
 use tokio_postgres::error::SqlState;
 
 use super::auth;
-use super::wire::{Wire, parse_report, protocol_error};
+use super::wire::{Incoming, Wire, parse_report, protocol_error};
 use crate::clock::{unix_time_us, within};
 use crate::config::{Settings, quote};
 use crate::error::{Error, Result};
+use crate::pgoutput::Trimmer;
 use crate::postgres::Server;
 use crate::postgres::connect::errors::Report;
 use crate::postgres::connect::grants::grant_replication;
@@ -30,6 +31,8 @@ pub(crate) enum Frame {
         message: Bytes,
         sent_at_us: i64,
     },
+    /// A large pgoutput message, as its trimmer left it.
+    Trimmed(Vec<u8>),
     Keepalive {
         wal_end: Lsn,
         wants_reply: bool,
@@ -45,6 +48,8 @@ pub(crate) struct Replication {
     pub(crate) timeline: u32,
     /// Set while the server might take the relay for a synchronous standby.
     pub(crate) shuns_standby_role: bool,
+    /// Set before the start, to have large transactions sent while they are still open.
+    pub(crate) streams_open_transactions: bool,
     /// Each earlier timeline, and where this one's history leaves it.
     pub(crate) switches: Vec<(u32, Lsn)>,
 }
@@ -64,6 +69,7 @@ impl Replication {
                 clock_offset_us: 0,
                 timeline: 0,
                 shuns_standby_role: false,
+                streams_open_transactions: false,
                 switches: Vec::new(),
             };
             let [system_identifier, timeline] = connection.first_row("IDENTIFY_SYSTEM").await?;
@@ -132,8 +138,9 @@ impl Replication {
     pub(crate) async fn start(&mut self, settings: &Settings) -> Result<()> {
         // The publication is an identifier inside a string. This grammar knows no backslash escapes.
         let publication = quote(&settings.publication).replace('\'', "''");
+        let protocol = if self.streams_open_transactions { "'2', streaming 'on'" } else { "'1'" };
         let command = format!(
-            "START_REPLICATION SLOT {} LOGICAL 0/0 (proto_version '1', publication_names '{publication}', messages 'true')",
+            "START_REPLICATION SLOT {} LOGICAL 0/0 (proto_version {protocol}, publication_names '{publication}', messages 'true')",
             quote(&settings.slot),
         );
         within(ANSWER_TIME, "the server", async {
@@ -155,8 +162,12 @@ impl Replication {
     }
 
     /// The next frame among those already read.
-    pub(crate) fn buffered(&mut self) -> Result<Option<Frame>> {
-        while let Some((tag, body)) = self.wire.buffered()? {
+    pub(crate) fn buffered(&mut self, trimmer_for: impl Fn(&[u8]) -> Trimmer) -> Result<Option<Frame>> {
+        while let Some(incoming) = self.wire.buffered(&trimmer_for)? {
+            let (tag, body) = match incoming {
+                Incoming::Message(tag, body) => (tag, body),
+                Incoming::Trimmed(message) => return Ok(Some(Frame::Trimmed(message))),
+            };
             return Ok(Some(match tag {
                 b'd' => match protocol::parse_copy_data(body).map_err(protocol_error)? {
                     ReplicationCopyData::XLogData { data, server_time_micros, .. } => {

@@ -8,6 +8,7 @@ use postgres_protocol::message::backend::Header;
 use tokio::io::AsyncWriteExt;
 
 use crate::error::{Error, Result};
+use crate::pgoutput::{HEAD_BYTES, Trimmer};
 use crate::postgres::connect::errors::{Report, io_error};
 use crate::postgres::connect::socket::Socket;
 
@@ -15,10 +16,20 @@ use crate::postgres::connect::socket::Socket;
 const MAX_MESSAGE_BYTES: usize = 1 << 30;
 const READ_BYTES: usize = 256 * 1024;
 const HEADER_BYTES: usize = 5;
+/// Before the pgoutput frame: the message's own header, a tag, two positions and a time.
+const DATA_HEADER_BYTES: usize = HEADER_BYTES + 25;
 
 pub(super) struct Wire {
     pub(super) socket: Socket,
     incoming: BytesMut,
+    /// The large frame that is arriving, and how many of its bytes are still to come.
+    large: Option<(Trimmer, usize)>,
+}
+
+pub(super) enum Incoming {
+    /// A tag and a body.
+    Message(u8, Bytes),
+    Trimmed(Vec<u8>),
 }
 
 pub(super) fn protocol_error(what: impl std::fmt::Display) -> Error {
@@ -27,24 +38,41 @@ pub(super) fn protocol_error(what: impl std::fmt::Display) -> Error {
 
 impl Wire {
     pub(super) fn new(socket: Socket) -> Self {
-        Self { socket, incoming: BytesMut::new() }
+        Self { socket, incoming: BytesMut::new(), large: None }
     }
 
-    /// The tag and body of the next message, if all of it has been read.
-    pub(super) fn buffered(&mut self) -> Result<Option<(u8, Bytes)>> {
+    /// The next message, if all of it has been read. A large frame of the stream goes through a trimmer, which
+    /// `trimmer_for` makes from its first bytes.
+    pub(super) fn buffered(&mut self, trimmer_for: impl FnOnce(&[u8]) -> Trimmer) -> Result<Option<Incoming>> {
+        if self.large.is_some() {
+            return Ok(self.trim());
+        }
         let Some(header) = Header::parse(&self.incoming).map_err(protocol_error)? else { return Ok(None) };
         let length = usize::try_from(header.len()).ok().filter(|&length| length <= MAX_MESSAGE_BYTES);
         let total = 1 + length.ok_or_else(|| protocol_error("a message is longer than 1 GiB"))?;
+        if total > READ_BYTES && header.tag() == b'd' {
+            let Some(head) = self.incoming.get(DATA_HEADER_BYTES..DATA_HEADER_BYTES + HEAD_BYTES) else {
+                return Ok(None);
+            };
+            self.large = Some((trimmer_for(head), total - DATA_HEADER_BYTES));
+            self.incoming.advance(DATA_HEADER_BYTES);
+            return Ok(self.trim());
+        }
         if self.incoming.len() < total {
             return Ok(None);
         }
         let mut body = self.incoming.split_to(total).freeze();
         body.advance(HEADER_BYTES);
-        if total > 4 * READ_BYTES {
-            // Let the memory of a huge message go with it.
-            self.incoming = BytesMut::from(&self.incoming[..]);
-        }
-        Ok(Some((header.tag(), body)))
+        Ok(Some(Incoming::Message(header.tag(), body)))
+    }
+
+    fn trim(&mut self) -> Option<Incoming> {
+        let (trimmer, left) = self.large.as_mut()?;
+        let count = self.incoming.len().min(*left);
+        trimmer.push(&self.incoming[..count]);
+        self.incoming.advance(count);
+        *left -= count;
+        self.large.take_if(|(_, left)| *left == 0).map(|(trimmer, _)| Incoming::Trimmed(trimmer.finish()))
     }
 
     /// Waits for bytes, and takes as many as are ready up to a limit. Safe to cancel.
@@ -75,10 +103,10 @@ impl Wire {
     /// The next message, apart from notices and parameter reports. An ErrorResponse is returned as the error.
     pub(super) async fn receive(&mut self) -> Result<(u8, Bytes)> {
         loop {
-            match self.buffered()? {
-                Some((b'E', body)) => return Err(parse_report(&body).into()),
-                Some((b'N' | b'S', _)) => {}
-                Some(message) => return Ok(message),
+            match self.buffered(|head| Trimmer::new(head, false, |_| 0))? {
+                Some(Incoming::Message(b'E', body)) => return Err(parse_report(&body).into()),
+                Some(Incoming::Message(b'N' | b'S', _) | Incoming::Trimmed(_)) => {}
+                Some(Incoming::Message(tag, body)) => return Ok((tag, body)),
                 None => drop(self.fill().await?),
             }
         }

@@ -189,3 +189,9 @@ impl Drop for Producer {
         retire(self.client.clone());
     }
 }
+
+impl Cluster {
+    pub(crate) fn most_record_bytes(&self) -> usize {
+        self.base_config().get("message.max.bytes").and_then(|text| text.parse().ok()).unwrap_or(usize::MAX)
+    }
+}

@@ -1,0 +1,57 @@
+//! An event that is over the limit on a record. It is known only in outline, and parked so.
+
+use std::sync::Arc;
+
+use pgwire_replication::Lsn;
+
+use super::{Content, Event, Origin, Role, Shape, SourceRow, Unmappable};
+use crate::pgoutput::Column;
+
+/// The name of the one column of such an event's dead letter. No column of a table can have an empty name.
+const OUTLINE_COLUMN: &str = "";
+
+/// `row` has null for the values that were cut.
+pub(crate) fn row<'a>(
+    table: &str,
+    shape: &Shape,
+    row: impl Iterator<Item = Option<&'a [u8]>> + Clone,
+    bytes: usize,
+    origin: Origin,
+) -> Event {
+    let layout = shape.layout.as_ref().ok();
+    let text = |role| Some(String::from_utf8_lossy(row.clone().nth(layout?.place(role)?)??).into_owned());
+    let topic = layout.zip(text(Role::Topic)).map(|(layout, topic)| {
+        let ruled = layout.routing.as_ref().and_then(|routing| routing.topic(topic.as_bytes()));
+        ruled.unwrap_or_else(|| format!("{}{topic}", layout.topic_prefix))
+    });
+    let row_key = shape.row_key(&row);
+    let place = format!("its row in {table}, which is kept");
+    let origin = Origin { serial: shape.serial(row.clone()), ..origin };
+    Event { row_key, ..outline([text(Role::Id), topic, text(Role::Key)], bytes, &place, origin) }
+}
+
+/// `emit` writes the id and the topic first.
+pub(crate) fn message(start: &[u8], bytes: usize, origin: Origin) -> Event {
+    let start = String::from_utf8_lossy(start);
+    let member = |name: &str| {
+        let (_, rest) = start.split_once(&format!("\"{name}\":"))?;
+        serde_json::Deserializer::from_str(rest).into_iter::<String>().next()?.ok()
+    };
+    outline([member("id"), member("topic"), None], bytes, "a logical message in the WAL", origin)
+}
+
+fn outline([id, topic, key]: [Option<String>; 3], bytes: usize, place: &str, origin: Origin) -> Event {
+    let commit = match origin.xid {
+        Some(xid) => format!("; transaction {xid} wrote it, and committed at {}", Lsn(origin.commit_lsn().0)),
+        None => String::new(),
+    };
+    let reason = format!(
+        "the record is too large: its {bytes} bytes exceed kafka.properties.message.max.bytes. Its content is only in {place}{commit}"
+    );
+    let row = SourceRow {
+        columns: [Column { name: OUTLINE_COLUMN.to_owned(), type_oid: super::types::TEXT, type_modifier: -1 }].into(),
+        values: vec![None],
+    };
+    let bad = Unmappable { reason, full_reason: None, id, topic, key: key.map(String::into_bytes), row };
+    Event { origin, content: Content::Unmappable(Arc::new(bad)), row_key: None }
+}
