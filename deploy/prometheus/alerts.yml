@@ -12,6 +12,17 @@ groups:
         annotations:
           summary: "No relay of {{ $labels.job }} holds the slot."
 
+      # A target that discovery has dropped is not down: it has no series at all. The first part remembers each job for a
+      # day. The second fires, without a job, for as long as no relay at all is known.
+      - alert: OutboxRelayAbsent
+        expr: |
+          group by (job) (last_over_time(up{job=~"outbox-relay.*"}[1d])) unless group by (job) (up{job=~"outbox-relay.*"})
+          or absent(last_over_time(up{job=~"outbox-relay.*"}[1d]))
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: 'Prometheus has no target for {{ or $labels.job "any relay" }}.'
+
       - alert: OutboxRelayNotReady
         expr: outbox_relay_ready == 0
         for: 5m

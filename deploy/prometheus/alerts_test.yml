@@ -14,6 +14,33 @@ tests:
           - exp_labels: { job: outbox-relay-a, severity: critical }
             exp_annotations: { summary: No relay of outbox-relay-a holds the slot. }
 
+  - name: a job whose targets have all vanished alerts, and one whose pod was replaced does not
+    interval: 1m
+    input_series:
+      - { series: 'up{job="outbox-relay-a", instance="1"}', values: 1x3 stale }
+      - { series: 'up{job="outbox-relay-b", instance="2"}', values: 1x3 stale }
+      - { series: 'up{job="outbox-relay-b", instance="3"}', values: _x4 1x1500 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: OutboxRelayAbsent }
+      - eval_time: 7m
+        alertname: OutboxRelayAbsent
+        exp_alerts: &vanished
+          - exp_labels: { job: outbox-relay-a, severity: critical }
+            exp_annotations: { summary: Prometheus has no target for outbox-relay-a. }
+      - { eval_time: 23h, alertname: OutboxRelayAbsent, exp_alerts: *vanished }
+      - { eval_time: 25h, alertname: OutboxRelayAbsent }
+
+  - name: with no relay ever scraped, there is an alert too
+    interval: 1m
+    input_series:
+      - { series: 'up{job="postgres"}', values: 1x10 }
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: OutboxRelayAbsent
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations: { summary: Prometheus has no target for any relay. }
+
   - name: a missed row alerts, even if it was found before the first scrape
     interval: 1m
     input_series:
