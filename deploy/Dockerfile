@@ -5,7 +5,8 @@ WORKDIR /source
 COPY . .
 RUN cargo build --locked --release
 
-# It keeps a shell, which the `*_command` settings need.
+# It keeps a shell, which the `*_command` settings need, and a /tmp that anyone may write, for large transactions.
+# With a read-only root, mount a disk there.
 FROM debian:bookworm-slim
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends ca-certificates libssl3 \

@@ -39,6 +39,9 @@ services:
     <<: *relay
     ports: ["127.0.0.1:9464:9464"]
     stop_grace_period: 30s
+    read_only: true
+    # For large transactions. A tmpfs would put them in memory.
+    volumes: [/tmp]
     depends_on: { init: { condition: service_completed_successfully } }
 
   order:

@@ -1,5 +1,5 @@
 image:
-  # Build deploy/Dockerfile and push it to your own registry.
+  # A released chart names its own image here. In a checkout, build deploy/Dockerfile and push it to your registry.
   repository: outbox-relay
   # The chart's appVersion, unless set.
   tag: ""
@@ -32,7 +32,10 @@ init: true
 
 resources:
   requests: { cpu: 50m, memory: 64Mi }
-  limits: { memory: 256Mi }
+  # The relay peaks at 64 MiB plus 2.5 times its largest event, and by default an event may have 100 MB.
+  limits: { memory: 384Mi }
+# The node's disk at /tmp, where the relay spools up to 1 GiB of open transactions.
+tmpSizeLimit: 1280Mi
 nodeSelector: {}
 tolerations: []
 serviceAccountName: ""

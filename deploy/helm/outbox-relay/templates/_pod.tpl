@@ -38,6 +38,7 @@ envFrom:
 {{- end }}
 volumeMounts:
   - { name: settings, mountPath: /settings, readOnly: true }
+  - { name: tmp, mountPath: /tmp }
   {{- range $index, $name := $values.fileSecrets }}
   - { name: secret-{{ $index }}, mountPath: {{ printf "/secrets/%s" $name | quote }}, readOnly: true }
   {{- end }}

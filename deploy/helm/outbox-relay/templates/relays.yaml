@@ -71,6 +71,9 @@ spec:
       volumes:
         - name: settings
           configMap: { name: {{ $name }} }
+        - name: tmp
+          {{- /* `helm upgrade --reuse-values` from an earlier chart gives no value. */}}
+          emptyDir: { sizeLimit: {{ $.Values.tmpSizeLimit | default "1280Mi" | quote }} }
         {{- range $index, $secret := $.Values.fileSecrets }}
         - name: secret-{{ $index }}
           secret: { secretName: {{ quote $secret }}, defaultMode: 288 }
