@@ -19,16 +19,16 @@ quietly() {
     output=$("$@" 2>&1) || { say "$output"; die "failed: $*"; }
 }
 
+as_root() {
+    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
 apt_install() {
-    local as_root=()
     have apt-get || die "install the equivalent of these Debian packages, then run this again: $*"
-    if [ "$(id -u)" -ne 0 ]; then
-        have sudo || die "ask an administrator to run: apt-get install $*"
-        as_root=(sudo)
-    fi
+    [ "$(id -u)" -eq 0 ] || have sudo || die "ask an administrator to run: apt-get install $*"
     say "installing system packages: $*"
-    quietly "${as_root[@]}" apt-get update
-    quietly "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"
+    quietly as_root apt-get update
+    quietly as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"
 }
 
 # need COMMAND PACKAGE
@@ -68,19 +68,21 @@ cached() {
     rm -rf "$CACHE/partial"
 }
 
-# A conda environment cannot be moved, so it is made in place, and linked to only when it is whole.
+# install_from_conda PREFIX PACKAGE...: an environment cannot be moved, so it is made in place, and marked when it is whole.
+install_from_conda() {
+    [ ! -f "$1/installed" ] || return 0
+    say "installing ${*:2} from conda-forge, into $1"
+    rm -rf "$1"
+    (umask 022 && quietly micromamba create --yes --prefix "$1" --override-channels --channel conda-forge "${@:2}") || exit 1
+    chmod -R a+rX "$1"
+    touch "$1/installed"
+}
+
 install_postgres_from_conda() {
     local prefix=$CACHE/conda/postgres-$1
     # Under root, Postgres runs as `nobody`, who may be unable to reach the checkout.
     [ "$(id -u)" -ne 0 ] || prefix=/var/cache/outbox-relay/postgres-$1
-    if [ ! -f "$prefix/installed" ]; then
-        say "installing Postgres $1 from conda-forge, into $prefix"
-        rm -rf "$prefix"
-        (umask 022 && quietly micromamba create --yes --prefix "$prefix" --override-channels --channel conda-forge "postgresql=$1") ||
-            exit 1
-        chmod -R a+rX "$prefix"
-        touch "$prefix/installed"
-    fi
+    install_from_conda "$prefix" "postgresql=$1"
     ln -sfn "$prefix" "$CACHE/postgres/$1"
 }
 
