@@ -7,6 +7,7 @@ mod new_topics;
 mod process;
 #[cfg_attr(not(feature = "avro"), expect(dead_code, reason = "no registry can be asked"))]
 mod registry;
+mod revision;
 mod secret;
 mod settings;
 mod table_name;

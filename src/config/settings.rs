@@ -34,8 +34,8 @@ const DEFAULT_FILE: &str = "outbox-relay.toml";
 #[derive(Debug, Clone)]
 pub struct Settings {
     /// The file that they were loaded from, and its text.
-    file: Option<(PathBuf, Secret)>,
-    target: Option<Target>,
+    pub(super) file: Option<(PathBuf, Secret)>,
+    pub(super) target: Option<Target>,
     pub(crate) slot: String,
     pub(crate) publication: String,
     pub(crate) on_gap: OnGap,
@@ -78,32 +78,13 @@ impl Settings {
         Self::from_text_and_env(&text::read_file(path).map_err(Error::settings)?, Some(path))
     }
 
-    fn from_text_and_env(text: &str, path: Option<&Path>) -> Result<Self> {
+    pub(super) fn from_text_and_env(text: &str, path: Option<&Path>) -> Result<Self> {
         let env = process_env();
         let mut raw =
             RawSettings::from_toml(text).map_err(|error| error.during(path.unwrap_or(Path::new("")).display()))?;
         raw.overlay(&env);
         let (settings, _) = Self::from_raw(raw, &env)?;
         Ok(Self { file: path.map(|path| (path.to_owned(), Secret::new(text))), ..settings })
-    }
-
-    /// The settings' file as it is now, if that is not as it was.
-    pub(crate) fn changed_text(&self) -> Option<Secret> {
-        let (path, known) = self.file.as_ref().filter(|(path, _)| path.is_file())?;
-        text::read_file(path).ok().map(Secret::new).filter(|text| text != known)
-    }
-
-    /// These settings with what a running relay takes from a changed file: the topic lists and the credentials.
-    pub(crate) fn revised(&self, text: &Secret) -> Result<Self> {
-        let new = Self::from_text_and_env(text.expose(), self.file.as_ref().map(|(path, _)| path.as_path()))?;
-        let mut revised = Self { file: new.file, ..self.clone() };
-        revised.rules.allowed_topics = new.rules.allowed_topics;
-        revised.rules.denied_topics = new.rules.denied_topics;
-        revised.kafka.take_credentials(new.kafka);
-        if let Some((target, new)) = revised.target.as_mut().zip(new.target) {
-            target.password = new.password;
-        }
-        Ok(revised)
     }
 
     /// Reads settings from TOML text. Of the environment, only libpq's `PG*` variables apply.

@@ -1,5 +1,8 @@
 //! What the relay remembers between sessions.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
 use pgwire_replication::Lsn;
 
 use crate::pipeline::exactly_once::Remembered;
@@ -19,5 +22,7 @@ pub(super) struct History {
     pub(super) meets_newcomer: bool,
     /// The end of a transaction that could not be replayed from the spool, until the slot has left it behind.
     pub(super) unstreamed_until: Option<Lsn>,
+    /// The session has been asked to stop only so that another can follow with new credentials.
+    pub(super) is_reloading: Arc<AtomicBool>,
     pub(super) finding: Option<Remembered>,
 }

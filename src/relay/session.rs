@@ -3,6 +3,7 @@
 mod jobs;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
@@ -37,6 +38,7 @@ const TICK: Duration = Duration::from_millis(500);
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_TURN: Duration = Duration::from_millis(1);
 const FAREWELL_TIME: Duration = Duration::from_secs(2);
+const RELOAD_STALL_TIME: Duration = Duration::from_secs(20);
 const NEW_TABLE: &str = "a new table matches outbox.tables";
 
 pub(super) struct Session<'a> {
@@ -167,7 +169,9 @@ impl<'a> Session<'a> {
                 self.pipeline.takes_frames() && (self.pipeline.dispatcher.in_transaction() || !self.stop.is_draining());
             let is_drained = self.stop.is_draining() && !is_reading && self.pipeline.is_empty();
             let stalled_for = if self.reader.is_stuck() { Duration::MAX } else { self.pipeline.stalled_for(now) };
-            if is_drained || self.stop.has_given_up(stalled_for, now) || self.pipeline.halt().is_some() {
+            // A reload is in no hurry for as long as events flow, and to give up would repeat some.
+            let is_patient = self.is_reloading() && stalled_for < RELOAD_STALL_TIME;
+            if is_drained || !is_patient && self.stop.has_given_up(stalled_for, now) || self.pipeline.halt().is_some() {
                 return Ok(());
             }
             if self.stop.is_draining() {
@@ -189,7 +193,9 @@ impl<'a> Session<'a> {
                 biased;
                 () = &mut stop_request, if !is_stop_asked => {
                     is_stop_asked = true;
-                    self.context.health.enter(Phase::Stopping);
+                    if !self.is_reloading() {
+                        self.context.health.enter(Phase::Stopping);
+                    }
                     self.stop.ask(Instant::now());
                 }
                 _ = ticks.tick() => self.tick().await?,
@@ -291,6 +297,10 @@ impl<'a> Session<'a> {
             streaming::restarts_past(&*self.connection.sql().await?, &self.context.settings.slot, end).await
         })
         .await
+    }
+
+    fn is_reloading(&self) -> bool {
+        self.history.is_reloading.load(Ordering::Relaxed)
     }
 
     fn has_new_topic_lists(&self) -> bool {
