@@ -5,7 +5,6 @@
 //! position past its *commit* is confirmed. The same makes every [`Doubt`] harmless. That transaction is read again, unstreamed.
 
 use std::collections::{HashMap, HashSet};
-use std::io;
 
 /// Of all open transactions together.
 const MOST_SAVEPOINTS: usize = 100_000;
@@ -15,8 +14,8 @@ const LENGTH_BYTES: usize = size_of::<u32>();
 pub(crate) trait Pages {
     const PAGE_BYTES: usize;
 
-    fn write(&mut self, number: u32, page: &[u8]) -> io::Result<()>;
-    fn read(&mut self, number: u32, page: &mut [u8]) -> io::Result<()>;
+    fn write(&mut self, number: u32, page: &[u8]) -> Result<(), Doubt>;
+    fn read(&mut self, number: u32, page: &mut [u8]) -> Result<(), Doubt>;
     /// No page is in use any more.
     fn clear(&mut self);
 }
@@ -37,12 +36,6 @@ pub(crate) enum Doubt {
     UntoldRollback,
     #[error("some of it was not kept")]
     Incomplete,
-}
-
-impl From<io::Error> for Doubt {
-    fn from(error: io::Error) -> Self {
-        Self::Storage(error.to_string())
-    }
 }
 
 /// One transaction's frames, each behind its length: full pages, and then the tail.

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use crate::delivery::Pages;
+use crate::delivery::{Doubt, Pages};
 
 /// A large transaction with a few events then needs no writable folder.
 const MEMORY_BYTES: usize = 1 << 20;
@@ -33,11 +33,17 @@ impl TemporaryPages {
     }
 }
 
+impl From<io::Error> for Doubt {
+    fn from(error: io::Error) -> Self {
+        Self::Storage(error.to_string())
+    }
+}
+
 impl Pages for TemporaryPages {
     /// Each open transaction has up to one page in memory.
     const PAGE_BYTES: usize = 8192;
 
-    fn write(&mut self, number: u32, page: &[u8]) -> io::Result<()> {
+    fn write(&mut self, number: u32, page: &[u8]) -> Result<(), Doubt> {
         match self.find(number) {
             Ok(own) => own.copy_from_slice(page),
             Err(place) => self.file()?.write_all_at(page, place)?,
@@ -45,7 +51,7 @@ impl Pages for TemporaryPages {
         Ok(())
     }
 
-    fn read(&mut self, number: u32, page: &mut [u8]) -> io::Result<()> {
+    fn read(&mut self, number: u32, page: &mut [u8]) -> Result<(), Doubt> {
         match self.find(number) {
             Ok(own) => page.copy_from_slice(own),
             Err(place) => self.file()?.read_exact_at(page, place)?,

@@ -1,12 +1,11 @@
 //! The server's side of streaming: transactions that are sent in pieces before they end, some of which never commit.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::io;
 
 use fastrand::Rng;
 
 use super::database::{Frame, Row};
-use crate::delivery::Pages;
+use crate::delivery::{Doubt, Pages};
 
 /// The ids of subtransactions, and of transactions that abort, start here.
 const FIRST_OTHER_XID: u32 = 1 << 30;
@@ -91,19 +90,19 @@ impl FailingPages {
         Self { pages: BTreeMap::new(), random: Rng::with_seed(seed) }
     }
 
-    fn fail(&mut self) -> io::Result<()> {
-        if self.random.u16(..300) == 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    fn fail(&mut self) -> Result<(), Doubt> {
+        if self.random.u16(..300) == 0 { Err(Doubt::Storage(String::new())) } else { Ok(()) }
     }
 }
 
 impl Pages for FailingPages {
     const PAGE_BYTES: usize = 16;
 
-    fn write(&mut self, number: u32, page: &[u8]) -> io::Result<()> {
+    fn write(&mut self, number: u32, page: &[u8]) -> Result<(), Doubt> {
         self.fail().map(|()| drop(self.pages.insert(number, page.to_vec())))
     }
 
-    fn read(&mut self, number: u32, page: &mut [u8]) -> io::Result<()> {
+    fn read(&mut self, number: u32, page: &mut [u8]) -> Result<(), Doubt> {
         self.fail().map(|()| page.copy_from_slice(&self.pages[&number]))
     }
 
