@@ -31,6 +31,8 @@ struct Additions<'a> {
     headers: Vec<(&'a str, Option<Cow<'a, [u8]>>)>,
     /// The value with its schema's id.
     encoded: Option<Encoded>,
+    /// The payload is still the digits of a `bytea`.
+    is_payload_hex: bool,
 }
 
 impl Mapper {
@@ -174,9 +176,12 @@ impl Mapper {
             .iter()
             .flat_map(|encoded| &encoded.headers)
             .map(|(name, value)| (name.as_str(), value.as_deref()));
-        Ok(self
-            .arena
-            .build(&parts, own.clone().chain(members).filter(|(name, _)| is_free(name)).chain(named).chain(framing)))
+        let is_value_hex = added.is_payload_hex && routed.is_none() && added.encoded.is_none();
+        Ok(self.arena.build_decoding(
+            &parts,
+            is_value_hex,
+            own.clone().chain(members).filter(|(name, _)| is_free(name)).chain(named).chain(framing),
+        ))
     }
 }
 
@@ -193,11 +198,20 @@ fn unmappable(reason: String, full_reason: Option<String>, values: Values<'_>, r
     }))
 }
 
+/// Only a schema needs a `bytea` payload decoded ahead of the record. The router reads it by itself.
+fn leaves_payload_hex(layout: &Layout) -> bool {
+    layout.value_format.is_none()
+        && layout.slot(Role::Payload).is_some_and(|slot| layout.columns[slot].type_oid == types::BYTEA)
+}
+
 fn read<'a>(layout: &Layout, slots: impl Iterator<Item = Option<&'a [u8]>>) -> Result<Values<'a>, String> {
     let mut values = layout.pick(slots).map(|value| value.map(Cow::Borrowed));
     for role in [Role::Topic, Role::Key, Role::PartitionKey, Role::Payload, Role::Headers] {
         if let (Some(slot), Some(Cow::Borrowed(text))) = (layout.slot(role), &values[role as usize]) {
-            values[role as usize] = Some(types::bytes_of(layout.columns[slot].type_oid, text)?);
+            values[role as usize] = Some(match role {
+                Role::Payload if leaves_payload_hex(layout) => types::hex_digits(text)?.into(),
+                _ => types::bytes_of(layout.columns[slot].type_oid, text)?,
+            });
         }
     }
     Ok(values)
@@ -216,6 +230,7 @@ fn additions<'a>(
         bytes(layout.partition)?.map(|text| number(text).ok_or("the partition is not a whole number from 0 up"));
     Ok(Additions {
         encoded: None,
+        is_payload_hex: leaves_payload_hex(layout),
         id_header: bytes(layout.binary_id)?,
         partition: partition.transpose()?,
         headers: layout

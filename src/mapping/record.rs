@@ -30,6 +30,7 @@ pub(crate) struct Parts<'a> {
 #[derive(Default)]
 pub(crate) struct RecordArena(BytesMut);
 
+const VALUE_FIELD: usize = 4;
 const NULL_LENGTH: u32 = u32::MAX;
 const CHUNK_BYTES: usize = 64 * 1024;
 
@@ -39,15 +40,34 @@ impl RecordArena {
         parts: &Parts<'a>,
         headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)> + Clone,
     ) -> Record {
+        self.build_decoding(parts, false, headers)
+    }
+
+    /// With `is_value_hex`, the value is given as hex digits. Decoding it here spares a copy.
+    pub(super) fn build_decoding<'a>(
+        &mut self,
+        parts: &Parts<'a>,
+        is_value_hex: bool,
+        headers: impl Iterator<Item = (&'a str, Option<&'a [u8]>)> + Clone,
+    ) -> Record {
         let fixed =
             [Some(parts.topic.as_bytes()), parts.id.map(str::as_bytes), parts.key, parts.partition_key, parts.value];
         let fields = fixed.into_iter().chain(headers.flat_map(|(name, value)| [Some(name.as_bytes()), value]));
+        let digits = parts.value.filter(|_| is_value_hex);
         let size: usize = fields.clone().map(|field| 4 + field.map_or(0, <[u8]>::len)).sum();
+        let size = size - digits.map_or(0, |digits| digits.len() / 2);
         if self.0.capacity() < size {
             // A large record gets a chunk of its own size, or up to half of each chunk would go to waste.
             self.0 = BytesMut::with_capacity(if size > CHUNK_BYTES / 8 { size } else { CHUNK_BYTES });
         }
-        for field in fields {
+        for (index, field) in fields.enumerate() {
+            if let Some(digits) = digits.filter(|_| index == VALUE_FIELD) {
+                self.0.put_u32_le((digits.len() / 2) as u32);
+                let start = self.0.len();
+                self.0.resize(start + digits.len() / 2, 0);
+                hex::decode_to_slice(digits, &mut self.0[start..]).ok();
+                continue;
+            }
             // Postgres holds no value beyond 1 GiB.
             self.0.put_u32_le(field.map_or(NULL_LENGTH, |bytes| bytes.len() as u32));
             self.0.put_slice(field.unwrap_or_default());
@@ -104,7 +124,7 @@ impl Record {
 
     /// The payload. `None` is a tombstone.
     pub fn value(&self) -> Option<&[u8]> {
-        self.field(4)
+        self.field(VALUE_FIELD)
     }
 
     /// The headers in order, starting with `id`.

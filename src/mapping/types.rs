@@ -37,6 +37,11 @@ pub(super) fn bytes_of(oid: u32, text: &[u8]) -> Result<Cow<'_, [u8]>, String> {
     if oid != BYTEA {
         return Ok(Cow::Borrowed(text));
     }
-    let decoded = text.strip_prefix(b"\\x").and_then(|digits| hex::decode(digits).ok());
-    decoded.map(Cow::Owned).ok_or_else(|| "a bytea value is not in hex format".to_owned())
+    hex::decode(hex_digits(text)?).map(Cow::Owned).map_err(|error| error.to_string())
+}
+
+/// Those of a `bytea`'s text, which are sure to decode.
+pub(super) fn hex_digits(text: &[u8]) -> Result<&[u8], String> {
+    let is_hex = |digits: &&[u8]| digits.len().is_multiple_of(2) && digits.iter().all(u8::is_ascii_hexdigit);
+    text.strip_prefix(b"\\x").filter(is_hex).ok_or_else(|| "a bytea value is not in hex format".to_owned())
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::LARGE_EVENT_BYTES;
 use super::row_mapper::RowMapper;
 use crate::clock::within;
 use crate::config::Settings;
@@ -144,6 +145,11 @@ impl Evaluator {
             for (place, result) in results {
                 mapped[group[place]] = Some(result);
             }
+            if alike.iter().any(|row| row.size() > LARGE_EVENT_BYTES)
+                && let Some(sql) = self.sql.take().and_then(Arc::into_inner)
+            {
+                sql.close().await;
+            }
             if let Some(error) = self.registry_failure.take() {
                 return (mapped, Err(error));
             }
@@ -195,7 +201,8 @@ impl Evaluator {
                 let row = rows[next];
                 let event = match texts {
                     Some(texts) => {
-                        self.histories.insert(oid, History { last_good: Some(row.clone()), ..History::default() });
+                        let last_good = Some(row.clone()).filter(|row| row.size() <= LARGE_EVENT_BYTES);
+                        self.histories.insert(oid, History { last_good, ..History::default() });
                         let Some(event) = self.map_row(&formulas.shape, row, &texts).await else { return Ok(()) };
                         event
                     }

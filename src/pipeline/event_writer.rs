@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Context;
+use super::{Context, LARGE_EVENT_BYTES};
 use crate::clock::within;
 use crate::delivery::{Backoff, EventWrite};
 use crate::error::{Result, printable};
@@ -153,7 +153,11 @@ impl Task {
         let writer =
             Writer { slot: &settings.slot, tables: &self.tables, held_topic, is_standby: &self.shared.is_standby };
         let written = writer.perform(&sql, &self.put_off, batch).await?;
-        self.sql = Some(sql);
+        if batch.iter().any(|write| write.event().size() > LARGE_EVENT_BYTES) {
+            sql.close().await;
+        } else {
+            self.sql = Some(sql);
+        }
         Ok(written)
     }
 }

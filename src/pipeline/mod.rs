@@ -14,3 +14,6 @@ pub(crate) use context::{Context, SinkTask};
 pub(crate) use driver::Pipeline;
 pub(crate) use evaluator::{Evaluator, RawRow, Source};
 pub(crate) use table_scan::{Rows, Selection, TableScan};
+
+/// A connection's buffers never shrink, so one that has carried a larger event is closed.
+const LARGE_EVENT_BYTES: usize = 2 << 20;
