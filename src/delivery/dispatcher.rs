@@ -8,6 +8,7 @@
 //! count only when the fault is certainly the record's own.
 
 mod batches;
+mod gathering;
 mod holds;
 mod triage;
 
@@ -18,6 +19,7 @@ use pgwire_replication::Lsn;
 
 use self::batches::Batches;
 pub(crate) use self::batches::{Batch, Opening};
+use self::gathering::Gathering;
 pub(crate) use self::holds::{HeldTopic, Released};
 use self::holds::{Holds, Way};
 use self::triage::Triage;
@@ -93,6 +95,7 @@ pub(crate) struct Dispatcher {
     obstacle: Option<String>,
     /// Set under exactly-once.
     batches: Option<Batches>,
+    gathering: Gathering,
     pub(crate) holds: Holds,
     triage: Triage,
 }
@@ -114,6 +117,7 @@ impl Dispatcher {
             writes_out: 0,
             obstacle: None,
             batches: None,
+            gathering: Gathering::default(),
             holds: Holds::default(),
             triage: Triage::default(),
         }
@@ -126,6 +130,7 @@ impl Dispatcher {
     pub(crate) fn admit(&mut self, event: Event, now: Instant) {
         let size_bytes = event.size();
         let entry = Entry { event, read_at: now, stage: Stage::Unsent, attempts: 0, is_suspect: false };
+        self.gathering.add(self.checkpoint.end(), size_bytes, now);
         self.checkpoint.admit(entry, size_bytes);
     }
 
@@ -180,8 +185,13 @@ impl Dispatcher {
     /// The records to hand to the sink now, if any.
     pub(crate) fn poll_batch(&mut self, now: Instant) -> Option<Batch> {
         if self.batches.is_some() {
+            self.gathering.end();
             return self.poll_transaction(now);
         }
+        if self.gathers_until().is_some_and(|until| now < until) {
+            return None;
+        }
+        self.gathering.end();
         let records: Vec<_> = std::iter::from_fn(|| self.poll_send()).collect();
         (!records.is_empty()).then_some(Batch { records, ..Batch::default() })
     }
@@ -377,10 +387,10 @@ impl Dispatcher {
         }
     }
 
-    /// When [`Self::poll_reset`] has something to do, if no report comes first.
+    /// When a poll has something to do, if no report comes first.
     pub(crate) fn wake_at(&self) -> Option<Instant> {
         match self.phase {
-            Phase::Sending => None,
+            Phase::Sending => self.gathers_until(),
             Phase::Settling { until, .. } | Phase::Resting { until } => Some(until),
         }
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use crate::config::Settings;
 use crate::error::Result;
 use crate::sink::kafka::{Cluster, KafkaSink};
-use crate::sink::{Sink, SinkHandle};
+use crate::sink::{BatchSink, SinkHandle};
 use crate::telemetry::Health;
 use crate::telemetry::metrics::Published;
 
@@ -46,7 +46,7 @@ impl Context {
         Self { health, sink, kafka: Some(cluster), held_topic: Some(topic.to_owned()), ..self.clone() }
     }
 
-    pub(crate) fn for_sink(settings: Settings, sink: impl Sink) -> (Self, SinkTask) {
+    pub(crate) fn for_sink(settings: Settings, sink: impl BatchSink) -> (Self, SinkTask) {
         let (sink, task) = SinkHandle::start(sink);
         let settings = Arc::new(settings);
         (Self { settings, health: Health::new(), sink, kafka: None, published: Arc::default(), held_topic: None }, task)

@@ -39,3 +39,28 @@ pub trait Sink: Send + 'static {
         async {}
     }
 }
+
+/// A sink that is given whole batches, and may send a batch's partitions in any order.
+pub(crate) trait BatchSink: Send + 'static {
+    fn send_all(&mut self, batch: Vec<(Record, Receipt)>) -> impl Future<Output = ()> + Send;
+    fn open(&mut self) -> impl Future<Output = ()> + Send;
+    fn close(&mut self) -> impl Future<Output = ()> + Send;
+}
+
+impl<S: Sink> BatchSink for S {
+    async fn send_all(&mut self, batch: Vec<(Record, Receipt)>) {
+        for (record, receipt) in batch {
+            if !receipt.is_void() {
+                self.send(record, receipt).await;
+            }
+        }
+    }
+
+    async fn open(&mut self) {
+        Sink::open(self).await;
+    }
+
+    async fn close(&mut self) {
+        Sink::close(self).await;
+    }
+}

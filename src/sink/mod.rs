@@ -5,6 +5,7 @@ pub(crate) mod kafka;
 mod receipt;
 mod task;
 
+pub(crate) use destination::BatchSink;
 pub use destination::Sink;
 pub use receipt::Receipt;
 pub(crate) use task::{OpenSink, SinkHandle};

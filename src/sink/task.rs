@@ -7,7 +7,7 @@ use tokio::task::JoinHandle;
 
 use super::kafka::Transactor;
 use super::receipt::Mailbox;
-use super::{Receipt, Sink};
+use super::{BatchSink, Receipt};
 use crate::delivery::{Batch, Outcome, Progress, Ticket};
 use crate::error::Result;
 
@@ -30,7 +30,7 @@ struct TaskEnd {
 }
 
 impl SinkHandle {
-    pub(crate) fn start(sink: impl Sink) -> (Self, JoinHandle<()>) {
+    pub(crate) fn start(sink: impl BatchSink) -> (Self, JoinHandle<()>) {
         let (openings, receiver) = mpsc::unbounded_channel();
         (Self(openings), tokio::spawn(serve(sink, receiver)))
     }
@@ -80,17 +80,13 @@ impl OpenSink {
     }
 }
 
-async fn serve(mut sink: impl Sink, mut openings: mpsc::UnboundedReceiver<TaskEnd>) {
+async fn serve(mut sink: impl BatchSink, mut openings: mpsc::UnboundedReceiver<TaskEnd>) {
     while let Some(TaskEnd { mut batches, mailbox, closed }) = openings.recv().await {
         let feed = async {
             sink.open().await;
             while let Some(batch) = batches.recv().await {
-                for (ticket, record) in batch.records {
-                    let receipt = Receipt::new(ticket, mailbox.clone());
-                    if !receipt.is_void() {
-                        sink.send(record, receipt).await;
-                    }
-                }
+                let with_receipt = |(ticket, record)| (record, Receipt::new(ticket, mailbox.clone()));
+                sink.send_all(batch.records.into_iter().map(with_receipt).collect()).await;
             }
         };
         tokio::select! {

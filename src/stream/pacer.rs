@@ -21,7 +21,7 @@ const SMALL_MESSAGE_BYTES: usize = 1024;
 pub(super) struct Pacer {
     /// Only a near TCP link has the small window. On any other, a pause would merge nothing, or only stop the server.
     is_near: bool,
-    is_behind: bool,
+    pub(super) is_behind: bool,
     /// Our clock less the server's, with the time that a message takes to get here.
     clock_offset_us: i64,
     read_at_us: i64,
@@ -47,8 +47,8 @@ impl Pacer {
     }
 
     /// A message of the last read, with both times by the server's clock.
-    pub(super) fn message(&mut self, commit_time_us: i64, sent_at_us: i64) {
-        self.is_behind = sent_at_us.saturating_sub(commit_time_us) > BEHIND_US;
+    pub(super) fn message(&mut self, commit_time_us: Option<i64>, sent_at_us: i64) {
+        self.is_behind = commit_time_us.is_none_or(|time_us| sent_at_us.saturating_sub(time_us) > BEHIND_US);
         self.clock_offset_us = self.clock_offset_us.min(self.read_at_us.saturating_sub(sent_at_us));
         self.sent_at_us = sent_at_us;
         self.messages += 1;
@@ -74,7 +74,7 @@ mod tests {
         const AHEAD_US: i64 = 3_600_000_000;
         let mut pacer = Pacer::new(true, -AHEAD_US);
         pacer.read(bytes, now_us);
-        pacer.message(AHEAD_US - behind_us, AHEAD_US);
+        pacer.message(Some(AHEAD_US - behind_us), AHEAD_US);
         pacer.pause(now_us).map(|pause| pause.as_millis())
     }
 

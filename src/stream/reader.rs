@@ -156,13 +156,16 @@ impl Reader {
                     Some(Frame::Data { message, sent_at_us }) => {
                         let interruption = self.take(&message, pipeline, now)?;
                         if let Some(begin) = self.transaction {
-                            self.pacer.message(begin.commit_time_us, sent_at_us);
+                            self.pacer.message(Some(begin.commit_time_us), sent_at_us);
+                        } else if self.open.block.is_some() {
+                            self.pacer.message(None, sent_at_us);
                         }
                         interruption
                     }
                     Some(Frame::Trimmed(message)) => self.take(&message, pipeline, now)?,
                     Some(Frame::Keepalive { wal_end, wants_reply }) => {
                         self.received = self.received.max(wal_end);
+                        self.pacer.is_behind = false;
                         self.pass_on(Step::Keepalive(wal_end), pipeline, now)
                             .or(wants_reply.then_some(Interruption::ReplyWanted))
                     }
@@ -172,6 +175,7 @@ impl Reader {
                 return Ok(interruption);
             }
         }
+        pipeline.dispatcher.set_behind(self.pacer.is_behind);
         self.staging.evaluate(pipeline);
         Ok(None)
     }

@@ -10,7 +10,7 @@ use super::client::cluster::{Cluster, Mode};
 use super::producer::Producer;
 use crate::error::Result;
 use crate::mapping::Record;
-use crate::sink::{Receipt, Sink};
+use crate::sink::{BatchSink, Receipt};
 
 pub(crate) struct KafkaSink {
     cluster: Arc<Cluster>,
@@ -37,11 +37,17 @@ impl KafkaSink {
     }
 }
 
-impl Sink for KafkaSink {
-    async fn send(&mut self, record: Record, receipt: Receipt) {
-        match self.producer(if receipt.is_alone() { Mode::Alone } else { Mode::Flowing }).await {
-            Ok(producer) => producer.send(&record, receipt).await,
-            Err(error) => receipt.postpone(error.one_line()),
+impl BatchSink for KafkaSink {
+    async fn send_all(&mut self, batch: Vec<(Record, Receipt)>) {
+        // A record that goes alone is the whole of its batch.
+        let Some((_, first)) = batch.first().filter(|(_, receipt)| !receipt.is_void()) else { return };
+        match self.producer(if first.is_alone() { Mode::Alone } else { Mode::Flowing }).await {
+            Ok(producer) => producer.send_all(batch).await,
+            Err(error) => {
+                for (_, receipt) in batch {
+                    receipt.postpone(error.one_line());
+                }
+            }
         }
     }
 

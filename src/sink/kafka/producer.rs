@@ -1,4 +1,4 @@
-//! One librdkafka producer, fed in order.
+//! One librdkafka producer, fed a partition at a time, and each partition in order.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -44,6 +44,16 @@ struct Topic {
     allowance: Allowance,
 }
 
+/// A record whose partition is settled.
+struct Routed {
+    record: Record,
+    receipt: Receipt,
+    partition: Arc<Partition>,
+    index: i32,
+    /// `None` is the time of sending.
+    timestamp_ms: Option<i64>,
+}
+
 impl Producer {
     pub(super) fn new(cluster: &Arc<Cluster>, mode: Mode<'_>) -> Result<Self> {
         let batch_bytes = cluster.batch_size.bytes();
@@ -84,39 +94,80 @@ impl Producer {
         }
     }
 
-    pub(super) async fn send(&mut self, record: &Record, receipt: Receipt) {
-        let topic = record.topic();
-        if record.size() > self.cluster.queue_bytes {
-            return receipt.refuse("the record is larger than kafka.properties.queue.buffering.max.kbytes");
-        }
-        if let Err(error) = self.prepare(topic).await {
-            return receipt.refuse(error);
-        }
-        let timestamp_ms = self.timestamp(record).await;
-        let partitions = &self.topics[topic].partitions;
-        let index = match (record.partition(), record.partition_key()) {
-            (Some(index), _) => index.cast_unsigned() as usize,
-            (None, Some(key)) => partition_of(key, partitions.len(), self.cluster.settings.partitioner),
-            (None, None) => {
-                self.keyless_records = self.keyless_records.wrapping_add(1);
-                self.keyless_records / KEYLESS_RUN % partitions.len()
+    /// What comes before a record that has to wait or is refused goes first.
+    pub(super) async fn send_all(&mut self, batch: Vec<(Record, Receipt)>) {
+        let mut routed = Vec::with_capacity(batch.len());
+        let (now, now_ms) = (Instant::now(), unix_time_us() / 1000);
+        for (record, receipt) in batch {
+            if receipt.is_void() {
+                break;
             }
-        };
-        let Some(partition) = partitions.get(index) else {
-            self.topics.remove(topic);
-            return receipt.refuse(format!("the topic has no partition {}", record.partition().unwrap_or_default()));
-        };
-        while !partition.may_send() {
-            self.client.context().reported.notified().await;
+            let name = record.topic();
+            let is_ready = |topic: &&Topic| now <= topic.refresh_at && topic.allowance.covers(age(&record, now_ms));
+            let route = match self.topics.get(name).filter(is_ready) {
+                Some(topic) => {
+                    let timestamp_ms = Some(record.timestamp_ms()).filter(|&time| time != 0);
+                    route(topic, &record, &self.cluster, &mut self.keyless_records).map(|place| (place, timestamp_ms))
+                }
+                None => {
+                    if self.topics.get(name).is_none_or(|topic| now > topic.refresh_at) {
+                        self.flush(&mut routed).await;
+                    }
+                    self.route_slowly(&record).await
+                }
+            };
+            match route {
+                Ok(((partition, index), timestamp_ms)) => {
+                    routed.push(Routed { record, receipt, partition, index, timestamp_ms })
+                }
+                Err(reason) => {
+                    self.flush(&mut routed).await;
+                    // It may have gained the partition that the record asks for.
+                    if record.partition().is_some() {
+                        self.topics.remove(name);
+                    }
+                    receipt.refuse(reason);
+                }
+            }
         }
-        let mut message =
-            BaseRecord::with_opaque_to(topic, Pending::new(receipt, partition, record.size(), timestamp_ms.is_none()));
+        self.flush(&mut routed).await;
+    }
+
+    async fn route_slowly(&mut self, record: &Record) -> Result<((Arc<Partition>, i32), Option<i64>), String> {
+        self.prepare(record.topic()).await.map_err(|error| error.to_string())?;
+        let timestamp_ms = self.timestamp(record).await;
+        Ok((route(&self.topics[record.topic()], record, &self.cluster, &mut self.keyless_records)?, timestamp_ms))
+    }
+
+    /// librdkafka sends whatever a partition has as soon as it can, so each gets all of its records in one run.
+    async fn flush(&self, routed: &mut Vec<Routed>) {
+        routed.sort_by_cached_key(|routed| Arc::as_ptr(&routed.partition).addr());
+        while !routed.is_empty() {
+            let mut waiting = Vec::<Routed>::new();
+            for next in routed.drain(..) {
+                let is_queued = waiting.last().is_some_and(|last| Arc::ptr_eq(&last.partition, &next.partition));
+                if is_queued || !next.partition.may_send() {
+                    waiting.push(next);
+                } else {
+                    self.send(next).await;
+                }
+            }
+            while !waiting.is_empty() && !waiting.iter().any(|next| next.partition.may_send()) {
+                self.client.context().reported.notified().await;
+            }
+            *routed = waiting;
+        }
+    }
+
+    async fn send(&self, Routed { record, receipt, partition, index, timestamp_ms }: Routed) {
+        let pending = Pending::new(receipt, &partition, record.size(), timestamp_ms.is_none());
+        let mut message = BaseRecord::with_opaque_to(record.topic(), pending);
         message.key = record.key();
         message.payload = record.value();
         let add = |headers: OwnedHeaders, (key, value)| headers.insert::<[u8]>(Header { key, value });
         let headers = record.headers().fold(OwnedHeaders::new_with_capacity(2), add);
         message.timestamp = timestamp_ms;
-        self.enqueue(message.partition(index as i32).headers(headers), record.size()).await;
+        self.enqueue(message.partition(index).headers(headers), record.size()).await;
     }
 
     /// `None` is the time of sending.
@@ -126,7 +177,7 @@ impl Producer {
         let allowance = &mut self.topics.get_mut(topic)?.allowance;
         // A progress record has no time of its own.
         let timestamp_ms = Some(record.timestamp_ms()).filter(|&time| time != 0)?;
-        let age = Duration::from_millis((unix_time_us() / 1000).saturating_sub(timestamp_ms).max(0).cast_unsigned());
+        let age = age(record, unix_time_us() / 1000);
         if allowance.covers(age) {
             return Some(timestamp_ms);
         }
@@ -182,6 +233,33 @@ impl Producer {
         self.topics.insert(name.to_owned(), Topic { partitions, refresh_at, allowance: timestamps.allowance(name) });
         Ok(())
     }
+}
+
+fn age(record: &Record, now_ms: i64) -> Duration {
+    Duration::from_millis(now_ms.saturating_sub(record.timestamp_ms()).max(0).cast_unsigned())
+}
+
+/// The record's partition and its number, or why the record is refused.
+fn route(
+    topic: &Topic,
+    record: &Record,
+    cluster: &Cluster,
+    keyless_records: &mut usize,
+) -> Result<(Arc<Partition>, i32), String> {
+    if record.size() > cluster.queue_bytes {
+        return Err("the record is larger than kafka.properties.queue.buffering.max.kbytes".to_owned());
+    }
+    let count = topic.partitions.len();
+    let index = match (record.partition(), record.partition_key()) {
+        (Some(index), _) => index.cast_unsigned() as usize,
+        (None, Some(key)) => partition_of(key, count, cluster.settings.partitioner),
+        (None, None) => {
+            *keyless_records = keyless_records.wrapping_add(1);
+            *keyless_records / KEYLESS_RUN % count
+        }
+    };
+    let partition = topic.partitions.get(index).ok_or_else(|| format!("the topic has no partition {index}"))?;
+    Ok((partition.clone(), index as i32))
 }
 
 impl Drop for Producer {

@@ -16,6 +16,7 @@ impl World {
         }
         let Some(frame) = self.next_frame()? else { return Ok(()) };
         let (sabotage, Session { dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
+        dispatcher.set_behind(self.random.bool());
         let mut finding = None;
         match frame {
             Frame::Begin(commit) => finding = resume.begin(dispatcher, commit).err(),

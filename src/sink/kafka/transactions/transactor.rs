@@ -138,15 +138,11 @@ impl Transactor {
         // The progress goes first, so that its partition joins the transaction together with the others.
         let first = progress.map(|record| (Ticket { round: 1, seq: PROGRESS_SEQ, is_alone: false }, record));
         let reports = Arc::<Mailbox>::default();
-        let records = first.into_iter().chain(records).collect::<Vec<_>>();
+        let with_receipt = |(ticket, record)| (record, Receipt::new(Ticket { round: 1, ..ticket }, reports.clone()));
+        let records: Vec<_> = first.into_iter().chain(records).map(with_receipt).collect();
         let due = records.len();
         let feed = async {
-            for (ticket, record) in records {
-                let receipt = Receipt::new(Ticket { round: 1, ..ticket }, reports.clone());
-                if !receipt.is_void() {
-                    producer.send(&record, receipt).await;
-                }
-            }
+            producer.send_all(records).await;
             std::future::pending().await
         };
         tokio::select! {
