@@ -14,16 +14,34 @@ use crate::support::*;
 
 /// Debezium's JVM needs about half of these to reach its full rate.
 const USUAL_EVENTS: usize = 1_000_000;
-const ONE_ROW: Work = Work { events: USUAL_EVENTS, rows_per_transaction: 1, payload_bytes: 250, topics: 1 };
+const ONE_ROW: Work = Work {
+    events: USUAL_EVENTS,
+    rows_per_transaction: 1,
+    payload_bytes: 250,
+    topics: 1,
+    partitions: stage::PARTITIONS,
+    has_orders: false,
+    is_encrypted: false,
+};
 const BATCHED: Work = Work { rows_per_transaction: 1000, ..ONE_ROW };
 
-pub(crate) fn headline(kafka: &Arc<Kafka>, report: &mut Report) {
+pub(crate) fn production(kafka: &Arc<Kafka>, report: &mut Report) {
+    let work = Work { topics: 50, partitions: 12, has_orders: true, is_encrypted: true, ..ONE_ROW };
+    let contenders = [Relay, RelayExactlyOnce, DebeziumTuned, DebeziumLingering, RecvLogical, DecodeOnly];
+    charted("The production shape", Backlog::write(stage::rig(kafka), work), &contenders, report);
+}
+
+fn charted(title: &str, backlog: Backlog, contenders: &[Contender], report: &mut Report) {
+    let results = compare(title, backlog, contenders, report);
+    let bars = results.iter().map(|(contender, runs)| (contender.name(), rate(runs))).collect();
+    report.panels.push(Panel { title: format!("{title}: events a second from a backlog"), bars });
+}
+
+pub(crate) fn plain(kafka: &Arc<Kafka>, report: &mut Report) {
     let contenders =
         [Relay, RelayExactlyOnce, DebeziumTuned, DebeziumDefault, TunedPoller, ClassicPoller, RecvLogical, DecodeOnly];
     for (title, work) in [("One-row transactions", ONE_ROW), ("1,000-row transactions", BATCHED)] {
-        let results = compare(title, Backlog::write(stage::rig(kafka, &[]), work), &contenders, "disable", report);
-        let bars = results.iter().map(|(contender, runs)| (contender.name(), rate(runs))).collect();
-        report.panels.push(Panel { title: format!("{title}: events a second from a backlog"), bars });
+        charted(title, Backlog::write(stage::rig(kafka), work), &contenders, report);
     }
 }
 
@@ -31,18 +49,17 @@ pub(crate) fn shapes(kafka: &Arc<Kafka>, report: &mut Report) {
     let shapes = [
         ("4 kB payloads", Work { events: 150_000, rows_per_transaction: 100, payload_bytes: 4000, ..ONE_ROW }),
         ("100 kB payloads", Work { events: 9000, payload_bytes: 100_000, ..ONE_ROW }),
-        ("100 topics", Work { topics: 100, ..BATCHED }),
     ];
-    // Debezium's tuning is for small events on one topic, so its defaults run too.
+    // Debezium's tuning is for small events, so its defaults run too.
     let contenders = [Relay, DebeziumTuned, DebeziumDefault, TunedPoller, RecvLogical];
     for (title, work) in shapes {
-        compare(title, Backlog::write(stage::rig(kafka, &[]), work), &contenders, "disable", report);
+        compare(title, Backlog::write(stage::rig(kafka), work), &contenders, report);
     }
 }
 
 pub(crate) fn scale(kafka: &Arc<Kafka>, report: &mut Report) {
-    let tenfold = Backlog::write(stage::rig(kafka, &[]), Work { events: 10 * USUAL_EVENTS, ..BATCHED });
-    let results = compare("Ten times the backlog", tenfold, &[Relay], "disable", report);
+    let tenfold = Backlog::write(stage::rig(kafka), Work { events: 10 * USUAL_EVENTS, ..BATCHED });
+    let results = compare("Ten times the backlog", tenfold, &[Relay], report);
     let row = |(contender, runs): &(Contender, Vec<Run>)| {
         let cell = |fifth: usize| {
             let (rates, sizes): (Vec<f64>, Vec<f64>) = runs.iter().map(|run| run.fifths[fifth]).unzip();
@@ -52,19 +69,32 @@ pub(crate) fn scale(kafka: &Arc<Kafka>, report: &mut Report) {
     };
     let header = ["Events/s (resident MiB)", "First", "Second", "Third", "Fourth", "Last"];
     report.table("The same, fifth by fifth", &header, &results.iter().map(row).collect::<Vec<_>>());
+}
 
-    let rig = stage::rig(kafka, &[]);
-    rig.pg.execute(
-        "alter table outbox_messages add status text default 'pending', add dispatched_at timestamptz;
-         create index on outbox_messages (id)",
-    );
-    let backlog = Backlog::write(rig, Work { events: 150_000, ..BATCHED });
-    compare("A table with status columns", backlog, &[RelayMarking], "disable", report);
+/// A run marks the rows for good, so each round has a backlog of its own. The limit is one `UPDATE` of as many rows.
+pub(crate) fn marks(kafka: &Arc<Kafka>, report: &mut Report) {
+    let work = Work { events: 300_000, ..BATCHED };
+    let backlog = || {
+        let rig = stage::rig(kafka);
+        rig.pg.execute(
+            "alter table outbox_messages add status text default 'pending', add dispatched_at timestamptz;
+             create index on outbox_messages (id)",
+        );
+        Backlog::write(rig, work)
+    };
+    let round = |_| {
+        let relay = backlog().drain(Relay, "marking").events_per_s;
+        let limit = backlog().update_all("status = 'dispatched', dispatched_at = now()");
+        [relay, limit, relay / limit]
+    };
+    let rounds: Vec<[f64; 3]> = (0..stage::rounds()).map(round).collect();
+    let row = (0..3).map(|place| number(median(rounds.iter().map(|round| round[place])))).collect();
+    report.table("A table with status columns", &["Relay, events/s", "Limit: one `UPDATE`, rows/s", "Ratio"], &[row]);
 }
 
 pub(crate) fn audit(kafka: &Arc<Kafka>, report: &mut Report) {
-    let backlog = Backlog::write(stage::rig(kafka, &[]), ONE_ROW);
-    compare("The cost of the audit", backlog, &[RelayUnaudited, Relay], "disable", report);
+    let backlog = Backlog::write(stage::rig(kafka), ONE_ROW);
+    compare("The cost of the audit", backlog, &[RelayUnaudited, Relay], report);
 }
 
 pub(crate) fn expressions(kafka: &Arc<Kafka>, report: &mut Report) {
@@ -72,7 +102,7 @@ pub(crate) fn expressions(kafka: &Arc<Kafka>, report: &mut Report) {
     for (title, work) in
         [("Expressions, one-row transactions", ONE_ROW), ("Expressions, 1,000-row transactions", BATCHED)]
     {
-        compare(title, Backlog::write(stage::rig(kafka, &[]), work), &contenders, "disable", report);
+        compare(title, Backlog::write(stage::rig(kafka), work), &contenders, report);
     }
     latency::compare(kafka, &contenders, report);
 }
@@ -81,15 +111,15 @@ pub(crate) fn expressions(kafka: &Arc<Kafka>, report: &mut Report) {
 pub(crate) fn avro(kafka: &Arc<Kafka>, report: &mut Report) {
     let _registry = Registry::shared();
     for (title, work) in [("Avro, one-row transactions", ONE_ROW), ("Avro, 1,000-row transactions", BATCHED)] {
-        compare(title, Backlog::write(stage::rig(kafka, &[]), work), &[RelayAvro, DebeziumAvro], "disable", report);
+        compare(title, Backlog::write(stage::rig(kafka), work), &[RelayAvro, DebeziumAvro], report);
     }
 }
 
 /// Each is measured once, on the topic that the relay has just filled.
 pub(crate) fn verify(kafka: &Arc<Kafka>, report: &mut Report) {
     let row = |events: usize| {
-        let mut backlog = Backlog::write(stage::rig(kafka, &[]), Work { events, ..BATCHED });
-        let relay_rate = backlog.drain(Relay, "verified", "disable").events_per_s;
+        let mut backlog = Backlog::write(stage::rig(kafka), Work { events, ..BATCHED });
+        let relay_rate = backlog.drain(Relay, "verified").events_per_s;
         let (rate, peak_mib) = backlog.verify();
         vec![number(events as f64), number(relay_rate), number(rate), number(rate / relay_rate) + "×", number(peak_mib)]
     };
@@ -98,9 +128,10 @@ pub(crate) fn verify(kafka: &Arc<Kafka>, report: &mut Report) {
 }
 
 pub(crate) fn held(kafka: &Arc<Kafka>, report: &mut Report) {
-    let mut backlog = Backlog::write(stage::rig(kafka, &[]), Work { events: 2 * USUAL_EVENTS, topics: 10, ..BATCHED });
+    let mut backlog =
+        Backlog::write(stage::rig(kafka), Work { events: 2 * USUAL_EVENTS, topics: 10, partitions: 1, ..BATCHED });
     let round = |round| {
-        let all_well = backlog.drain(Relay, &format!("well_{round}"), "disable").events_per_s;
+        let all_well = backlog.drain(Relay, &format!("well_{round}")).events_per_s;
         let (others, release, peak_mib) = backlog.drain_with_one_held(&format!("held_{round}"));
         [all_well, others.events_per_s, others.events_per_s / (0.9 * all_well), release, release / all_well, peak_mib]
     };
@@ -122,26 +153,10 @@ pub(crate) fn held(kafka: &Arc<Kafka>, report: &mut Report) {
     );
 }
 
-pub(crate) fn tls(kafka: &Arc<Kafka>, report: &mut Report) {
-    let certificates = Certificates::new();
-    certificates.issue("server", "ca", "localhost", None);
-    certificates.hand_to_postgres("server");
-    let certificate = format!("ssl_cert_file={}", certificates.path("server.crt"));
-    let key = format!("ssl_key_file={}", certificates.path("server.key"));
-    let backlog = Backlog::write(stage::rig(kafka, &["ssl=on", &certificate, &key]), ONE_ROW);
-    compare("Over TLS", backlog, &[Relay, DebeziumTuned, RecvLogical], "require", report);
-}
-
 /// `scripts/bench` runs this part with Postgres at the far end of the link.
 pub(crate) fn delay(kafka: &Arc<Kafka>, report: &mut Report) {
-    let backlog = Backlog::write(stage::rig(kafka, &[]), ONE_ROW);
-    compare(
-        "Over a link with a 2 ms round trip",
-        backlog,
-        &[Relay, DebeziumTuned, TunedPoller, RecvLogical],
-        "disable",
-        report,
-    );
+    let backlog = Backlog::write(stage::rig(kafka), ONE_ROW);
+    compare("Over a link with a 2 ms round trip", backlog, &[Relay, DebeziumTuned, TunedPoller, RecvLogical], report);
 }
 
 /// Runs the contenders in turn, round after round, and reports their medians.
@@ -149,13 +164,12 @@ fn compare(
     title: &str,
     mut backlog: Backlog,
     contenders: &[Contender],
-    sslmode: &str,
     report: &mut Report,
 ) -> Vec<(Contender, Vec<Run>)> {
     let mut results: Vec<_> = Contender::chosen(contenders).into_iter().map(|chosen| (chosen, Vec::new())).collect();
     for round in 1..=stage::rounds() {
         for (place, (contender, runs)) in results.iter_mut().enumerate() {
-            let run = backlog.drain(*contender, &format!("run_{round}_{place}"), sslmode);
+            let run = backlog.drain(*contender, &format!("run_{round}_{place}"));
             let fifths = run.fifths.map(|(rate, _)| number(rate)).join(" ");
             eprintln!("{title}, round {round}: {}: {}/s ({fifths})", contender.name(), number(run.events_per_s));
             runs.push(run);

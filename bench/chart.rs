@@ -9,8 +9,8 @@ pub(crate) struct Panel {
     pub(crate) bars: Vec<(&'static str, f64)>,
 }
 
-const LABEL_WIDTH: f64 = 215.0;
-const BAR_WIDTH: f64 = 440.0;
+const LABEL_WIDTH: f64 = 250.0;
+const BAR_WIDTH: f64 = 405.0;
 const ROW_HEIGHT: usize = 22;
 
 pub(crate) fn draw(panels: &[Panel]) -> String {

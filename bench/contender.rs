@@ -1,5 +1,6 @@
 //! The programs that are compared, and how each is started.
 
+use crate::stage::TLS;
 use crate::support::connect::{self, properties};
 use crate::support::*;
 
@@ -7,8 +8,7 @@ use crate::support::*;
 pub(crate) enum Contender {
     Relay,
     RelayExactlyOnce,
-    /// The relay on a table with status columns.
-    RelayMarking,
+    RelayUnstreamed,
     /// The relay on a table whose index is out of use, so that it cannot be audited.
     RelayUnaudited,
     /// The relay with a partition key from a JSON path and a value that Postgres builds.
@@ -17,6 +17,8 @@ pub(crate) enum Contender {
     DebeziumAvro,
     DebeziumDefault,
     DebeziumTuned,
+    /// Tuned for many partitions.
+    DebeziumLingering,
     DebeziumLatencyTuned,
     ClassicPoller,
     TunedPoller,
@@ -41,13 +43,14 @@ impl Contender {
         match self {
             Self::Relay => "outbox-relay",
             Self::RelayExactlyOnce => "outbox-relay, exactly once",
-            Self::RelayMarking => "outbox-relay, marking rows",
+            Self::RelayUnstreamed => "outbox-relay, without streaming",
             Self::RelayUnaudited => "outbox-relay, without the audit",
             Self::RelayEvaluating => "outbox-relay, with expressions",
             Self::RelayAvro => "outbox-relay, Avro",
             Self::DebeziumAvro => "Debezium, tuned, Avro",
             Self::DebeziumDefault => "Debezium, default",
             Self::DebeziumTuned => "Debezium, tuned",
+            Self::DebeziumLingering => "Debezium, tuned for many partitions",
             Self::DebeziumLatencyTuned => "Debezium, tuned for latency",
             Self::ClassicPoller => "Poller, classic",
             Self::TunedPoller => "Poller, tuned",
@@ -75,14 +78,15 @@ impl Contender {
         self,
         rig: &'a mut Rig,
         slot: &'a str,
-        sslmode: &str,
+        is_encrypted: bool,
     ) -> Box<dyn FnOnce() -> Process + 'a> {
+        let sslmode = if is_encrypted { "require" } else { "disable" };
         let url = format!("postgres://postgres@{}:{}/postgres?sslmode={}", postgres_host(), rig.pg.port, sslmode);
         let log = rig.file(&format!("{slot}.log"), "");
         let command = match self {
             Self::Relay
             | Self::RelayExactlyOnce
-            | Self::RelayMarking
+            | Self::RelayUnstreamed
             | Self::RelayUnaudited
             | Self::RelayEvaluating
             | Self::RelayAvro => {
@@ -97,6 +101,11 @@ impl Contender {
                 } else {
                     rig.unset("table");
                 }
+                if is_encrypted {
+                    rig.set("kafka.brokers", TLS.brokers()).set("kafka.properties.security.protocol", "ssl");
+                    rig.set("kafka.properties.ssl.ca.location", TLS.authority());
+                }
+                rig.set("postgres.streaming", self != Self::RelayUnstreamed);
                 rig.set("postgres.url", url).set("postgres.slot", slot).set("postgres.publication", PUBLICATION);
                 rig.set(
                     "delivery.guarantee",
@@ -113,8 +122,20 @@ impl Contender {
                 ));
                 return Box::new(|| rig.spawn("run").process);
             }
-            Self::DebeziumAvro | Self::DebeziumDefault | Self::DebeziumTuned | Self::DebeziumLatencyTuned => {
-                let connector = self.connector(rig, slot, sslmode);
+            Self::DebeziumAvro
+            | Self::DebeziumDefault
+            | Self::DebeziumTuned
+            | Self::DebeziumLingering
+            | Self::DebeziumLatencyTuned => {
+                let mut connector = self.connector(rig, slot, sslmode);
+                if is_encrypted {
+                    connector.extend(properties(&[
+                        ("producer.override.bootstrap.servers", &TLS.brokers()),
+                        ("producer.override.security.protocol", "SSL"),
+                        ("producer.override.ssl.truststore.type", "PEM"),
+                        ("producer.override.ssl.truststore.location", &TLS.authority()),
+                    ]));
+                }
                 return Box::new(move || {
                     connect::start_worker(rig, slot, &[connector], Some("-Xms256m -Xmx2g -XX:+UseG1GC"))
                 });
@@ -166,7 +187,7 @@ impl Contender {
             ("transforms.outbox.route.topic.replacement", "${routedByValue}"),
         ]));
         connector.extend(properties(match self {
-            Self::DebeziumTuned | Self::DebeziumAvro => &[
+            Self::DebeziumTuned | Self::DebeziumLingering | Self::DebeziumAvro => &[
                 ("max.batch.size", "8192"),
                 ("max.queue.size", "65536"),
                 ("poll.interval.ms", "5"),
@@ -179,6 +200,12 @@ impl Contender {
             Self::DebeziumLatencyTuned => &[("poll.interval.ms", "1"), ("producer.override.linger.ms", "0")],
             _ => &[],
         }));
+        if self == Self::DebeziumLingering {
+            connector.extend(properties(&[
+                ("producer.override.batch.size", "65536"),
+                ("producer.override.linger.ms", "100"),
+            ]));
+        }
         if self == Self::DebeziumAvro {
             connector.extend(properties(&[
                 ("transforms.outbox.table.expand.json.payload", "true"),

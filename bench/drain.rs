@@ -22,6 +22,12 @@ pub(crate) struct Work {
     pub(crate) rows_per_transaction: usize,
     pub(crate) payload_bytes: usize,
     pub(crate) topics: usize,
+    /// Of each topic.
+    pub(crate) partitions: i32,
+    /// Each transaction also writes a row of the application's own.
+    pub(crate) has_orders: bool,
+    /// TLS to Postgres and to Kafka.
+    pub(crate) is_encrypted: bool,
 }
 
 pub(crate) struct Backlog {
@@ -34,11 +40,16 @@ pub(crate) struct Backlog {
 
 impl Backlog {
     pub(crate) fn write(rig: Rig, work: Work) -> Self {
-        let Work { events, rows_per_transaction: rows, payload_bytes, topics: count } = work;
+        let Work { events, rows_per_transaction: rows, payload_bytes, topics: count, partitions, .. } = work;
         let topics: Vec<String> = (0..count).map(|number| format!("{}.{number}", rig.topic)).collect();
-        let partitions = if count == 1 { stage::PARTITIONS } else { 1 };
+
         rig.kafka.create_topics(&topics.iter().map(String::as_str).collect::<Vec<_>>(), partitions, &[]);
-        rig.pg.execute("delete from outbox_relay.slots");
+        rig.pg.execute(
+            "delete from outbox_relay.slots;
+             create table orders (id bigint primary key, customer bigint, state text, total numeric, placed_at timestamptz)",
+        );
+        let order =
+            if work.has_orders { "insert into orders values (head, head % 1000, 'placed', 19.99, now());" } else { "" };
         let position = || rig.pg.value("select pg_current_wal_insert_lsn() - '0/0'").parse().unwrap();
         let start = position();
         let mut client = rig.pg.client();
@@ -51,7 +62,7 @@ impl Backlog {
         );
         client
             .batch_execute(&format!(
-                "do $$ begin for head in 1..{events} by {rows} loop {insert}; commit; end loop; end $$"
+                "do $$ begin for head in 1..{events} by {rows} loop {order} {insert}; commit; end loop; end $$"
             ))
             .unwrap();
         let wal = (start, position());
@@ -59,8 +70,8 @@ impl Backlog {
         Self { rig, work, topics, wal }
     }
 
-    pub(crate) fn drain(&mut self, contender: Contender, slot: &str, sslmode: &str) -> Run {
-        self.drain_then(contender, slot, sslmode, |_, _| ())
+    pub(crate) fn drain(&mut self, contender: Contender, slot: &str) -> Run {
+        self.drain_then(contender, slot, |_, _| ())
     }
 
     /// Drains with the first topic missing. Also gives the rate at which its events follow once it is created, and the
@@ -71,7 +82,7 @@ impl Backlog {
         self.rig.kafka.delete_topics(&[&missing]);
         self.work.events -= held_events;
         let mut release = (0.0, 0.0);
-        let run = self.drain_then(Relay, slot, "disable", |rig, relay| {
+        let run = self.drain_then(Relay, slot, |rig, relay| {
             rig.pg.until(&format!("select events = {held_events} from outbox_relay.held_topics"));
             rig.kafka.create_topics(&[&missing], 1, &[]);
             let consumer = rig.kafka.consumer();
@@ -94,13 +105,7 @@ impl Backlog {
         (run, release.0, release.1)
     }
 
-    fn drain_then(
-        &mut self,
-        contender: Contender,
-        slot: &str,
-        sslmode: &str,
-        then: impl FnOnce(&Rig, &Process),
-    ) -> Run {
+    fn drain_then(&mut self, contender: Contender, slot: &str, then: impl FnOnce(&Rig, &Process)) -> Run {
         let events = if contender == ClassicPoller { CLASSIC_POLLER_EVENTS } else { self.work.events };
         if contender == DecodeOnly {
             return self.decode_only();
@@ -117,14 +122,15 @@ impl Backlog {
         let wal = self.wal;
         let before = self.all_ends(&consumer);
         let mut arrived = progress(&consumer, &before);
-        let start = contender.prepare(&mut self.rig, slot, sslmode);
+        let start = contender.prepare(&mut self.rig, slot, self.work.is_encrypted);
         let started = Instant::now();
         let mut process = start();
         let mut samples = Vec::<Sample>::new();
         let mut server_pid = None;
         while samples.last().is_none_or(|sample| sample.events < events as f64) {
             assert!(process.is_running() && started.elapsed() < 5 * PATIENCE, "{} did not finish", contender.name());
-            std::thread::sleep(SAMPLE_INTERVAL);
+            // Asking about many partitions is work for the broker.
+            std::thread::sleep(SAMPLE_INTERVAL * (1 + before.count() as u32 / 200));
             let done =
                 if contender == RecvLogical { events as f64 * share_sent(&mut observer, wal) } else { arrived() };
             if done > 0.0 {
@@ -160,6 +166,13 @@ impl Backlog {
         (rate, peak_mib)
     }
 
+    /// Rows a second.
+    pub(crate) fn update_all(&self, assignments: &str) -> f64 {
+        let started = Instant::now();
+        self.rig.pg.execute(&format!("update outbox_messages set {assignments}"));
+        self.work.events as f64 / started.elapsed().as_secs_f64()
+    }
+
     fn decode_only(&self) -> Run {
         let mut client = self.rig.pg.client();
         let started = Instant::now();
@@ -174,9 +187,9 @@ impl Backlog {
 
     fn all_ends(&self, consumer: &BaseConsumer) -> TopicPartitionList {
         let mut list = TopicPartitionList::new();
-        let partitions = if self.topics.len() == 1 { stage::PARTITIONS } else { 1 };
+
         for topic in &self.topics {
-            list.add_partition_range(topic, 0, partitions - 1);
+            list.add_partition_range(topic, 0, self.work.partitions - 1);
         }
         ends(consumer, &list)
     }

@@ -11,13 +11,18 @@ use crate::support::*;
 const IDLE_TIME: Duration = Duration::from_secs(20);
 
 pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
-    let mut rig = stage::rig(kafka, &[]);
+    let mut rig = stage::rig(kafka);
+    let large = large_events_mib(&mut rig, 5, 50, 100);
     let figures = [
         ("Idle CPU, % of a core", idle_cpu_percent(&rig)),
         ("Takeover after a kill, s (median of 5)", median((0..5).map(|_| takeover_s(&rig, Signal::SIGKILL)))),
         ("Takeover after a freeze, s", takeover_s(&rig, Signal::SIGSTOP)),
         ("Peak MiB: 300 MB of 500 kB payloads, Kafka stalled", stalled_peak_mib(&rig, 600, 500_000)),
         ("Peak MiB: one transaction of a million rows, Kafka stalled", stalled_peak_mib(&rig, 1_000_000, 250)),
+        ("Peak MiB: five events of 50 MB, which Kafka takes", large.0),
+        ("Resident MiB afterwards", large.1),
+        ("Peak MiB: five events of 50 MB, which Kafka refuses", large_events_mib(&mut rig, 5, 50, 1).0),
+        ("Peak MiB: an event of 500 MB", large_events_mib(&mut rig, 1, 500, 1).0),
         ("Fast shutdown of Postgres with Kafka stalled, s", shutdown_s(&mut rig)),
     ];
     report.table(
@@ -72,6 +77,23 @@ fn stalled_peak_mib(rig: &Rig, events: usize, payload_bytes: usize) -> f64 {
     rig.wait_until_confirmed();
     assert_eq!(relay.metric("events_published_total{") as usize, events + 100);
     relay.process.peak_resident_mib().unwrap()
+}
+
+/// The peak, and what is left of it. The rig goes on with its own topic.
+fn large_events_mib(rig: &mut Rig, events: usize, event_mb: usize, topic_limit_mb: usize) -> (f64, f64) {
+    let usual_topic = rig.topic.clone();
+    let relay = rig.use_new_topic(&[("max.message.bytes", &(topic_limit_mb * 1_000_000).to_string())]).start();
+    // A jsonb holds at most 256 MB, but these numbers take little room in it, and a kilobyte each as text.
+    let insert = format!(
+        "insert into outbox_messages (topic, dedup_key, payload) values ('{}', gen_random_uuid(),
+         (select jsonb_agg(1e999) from generate_series(1, {event_mb} * 998)));",
+        rig.topic,
+    );
+    rig.pg.execute(&insert.repeat(events));
+    rig.wait_until_confirmed();
+    assert_eq!((relay.metric("events_published_total{") + relay.metric("dead_letters_total")) as usize, events);
+    rig.topic = usual_topic;
+    (relay.process.peak_resident_mib().unwrap(), stage::resident_mib(relay.process.id()))
 }
 
 fn shutdown_s(rig: &mut Rig) -> f64 {

@@ -36,7 +36,7 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
 /// Also gives each one's median at 500 events a second.
 pub(crate) fn compare(kafka: &Arc<Kafka>, contenders: &[Contender], report: &mut Report) -> Vec<(&'static str, f64)> {
     let contenders = Contender::chosen(contenders);
-    let mut rig = stage::rig(kafka, &[]);
+    let mut rig = stage::rig(kafka);
     drop_slot(&rig, "outbox_relay");
     rig.pg.execute(&format!("create table {POLLED_TABLE} (like outbox_messages including all)"));
     let mut runs = vec![Vec::new(); contenders.len()];
@@ -62,7 +62,7 @@ fn measure(rig: &mut Rig, contender: Contender, slot: &str) -> [f64; 7] {
     rig.kafka.create_topics(&[slot], stage::PARTITIONS, &[]);
     rig.pg.execute(&format!("truncate outbox_messages, {POLLED_TABLE}"));
     rig.pg.execute(&format!("select pg_create_logical_replication_slot('{slot}', 'pgoutput')"));
-    let process = (contender != DirectWrite).then(|| contender.prepare(rig, slot, "disable")());
+    let process = (contender != DirectWrite).then(|| contender.prepare(rig, slot, false)());
     let mut application = Application::new(rig, contender, slot);
     application.stream(1, 1, 1.0);
     let mut figures = [f64::NAN; 7];

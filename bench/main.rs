@@ -12,6 +12,7 @@ mod contender;
 mod drain;
 mod footprint;
 mod latency;
+mod neighbour;
 mod number;
 mod poller;
 mod report;
@@ -22,8 +23,9 @@ use self::report::Report;
 
 type Part = fn(&std::sync::Arc<support::Kafka>, &mut Report);
 
-const PARTS: [(&str, Part); 12] = [
-    ("backlog", backlog::headline),
+const PARTS: [(&str, Part); 14] = [
+    ("production", backlog::production),
+    ("backlog", backlog::plain),
     ("latency", latency::run),
     ("shapes", backlog::shapes),
     ("scale", backlog::scale),
@@ -32,7 +34,8 @@ const PARTS: [(&str, Part); 12] = [
     ("held", backlog::held),
     ("expressions", backlog::expressions),
     ("avro", backlog::avro),
-    ("tls", backlog::tls),
+    ("marks", backlog::marks),
+    ("neighbour", neighbour::run),
     ("delay", backlog::delay),
     ("footprint", footprint::run),
 ];

@@ -1,12 +1,35 @@
 //! The servers and the events that every contender gets.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rdkafka::producer::{BaseRecord, DefaultProducerContext, Producer, ThreadedProducer};
 
 use crate::support::*;
 
 pub(crate) const PARTITIONS: i32 = 6;
+
+/// What both servers take TLS with.
+pub(crate) struct Tls {
+    certificates: Certificates,
+    kafka_port: u16,
+}
+
+pub(crate) static TLS: LazyLock<Tls> = LazyLock::new(|| {
+    let certificates = Certificates::new();
+    certificates.issue("server", "ca", "localhost", Some("IP:127.0.0.1"));
+    certificates.hand_to_postgres("server");
+    Tls { certificates, kafka_port: free_port() }
+});
+
+impl Tls {
+    pub(crate) fn brokers(&self) -> String {
+        format!("127.0.0.1:{}", self.kafka_port)
+    }
+
+    pub(crate) fn authority(&self) -> String {
+        self.certificates.path("ca.crt")
+    }
+}
 
 /// `BENCH_ROUNDS` is how many times each figure is measured.
 pub(crate) fn rounds() -> usize {
@@ -15,10 +38,18 @@ pub(crate) fn rounds() -> usize {
 
 /// The broker's compiler competes for a core until it has seen a few million records.
 pub(crate) fn warm_broker() -> Arc<Kafka> {
-    let kafka = Kafka::start(1, &[]);
+    let listeners = format!("listeners={{listeners}},SSL://{}", TLS.brokers());
+    let key = format!("ssl.keystore.location={}", TLS.certificates.path("server.pem"));
+    let kafka = Kafka::start(1, &[&listeners, "ssl.keystore.type=PEM", &key]);
     kafka.create_topics(&["warm-up"], PARTITIONS, &[]);
-    for (compression, linger_ms) in [("lz4", "5"), ("none", "0")] {
+    for (compression, linger_ms, is_encrypted) in [("lz4", "5", true), ("none", "0", false)] {
         let mut config = kafka.config();
+        if is_encrypted {
+            config
+                .set("bootstrap.servers", TLS.brokers())
+                .set("security.protocol", "ssl")
+                .set("ssl.ca.location", TLS.authority());
+        }
         config.set("enable.idempotence", "true").set("compression.type", compression).set("linger.ms", linger_ms);
         let producer: ThreadedProducer<DefaultProducerContext> =
             config.set("batch.num.messages", "50").create().unwrap();
@@ -34,9 +65,12 @@ pub(crate) fn warm_broker() -> Arc<Kafka> {
 }
 
 /// Postgres with its default durability. Only checkpoints and vacuum are put off, so that they fall in nobody's run.
-pub(crate) fn rig(kafka: &Arc<Kafka>, settings: &[&str]) -> Rig {
+pub(crate) fn rig(kafka: &Arc<Kafka>) -> Rig {
     let quiet = ["max_wal_size=20GB", "checkpoint_timeout=1h", "autovacuum=off", "shared_buffers=1GB"];
-    Rig::on(Postgres::start_durable(&[&quiet, settings].concat()), kafka.clone()).initialized()
+    let certificate = format!("ssl_cert_file={}", TLS.certificates.path("server.crt"));
+    let key = format!("ssl_key_file={}", TLS.certificates.path("server.key"));
+    let pg = Postgres::start_durable(&[&quiet[..], &["ssl=on", &certificate, &key]].concat());
+    Rig::on(pg, kafka.clone()).initialized()
 }
 
 /// A jsonb of exactly this many bytes as text, in SQL over a row number `n`. It is hex, so it compresses to about half.
