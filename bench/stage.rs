@@ -40,7 +40,15 @@ pub(crate) fn rounds() -> usize {
 pub(crate) fn warm_broker() -> Arc<Kafka> {
     let listeners = format!("listeners={{listeners}},SSL://{}", TLS.brokers());
     let key = format!("ssl.keystore.location={}", TLS.certificates.path("server.pem"));
-    let kafka = Kafka::start(1, &[&listeners, "ssl.keystore.type=PEM", &key]);
+    let kafka = Kafka::start(
+        1,
+        &[
+            &listeners,
+            "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SSL:SSL",
+            "ssl.keystore.type=PEM",
+            &key,
+        ],
+    );
     kafka.create_topics(&["warm-up"], PARTITIONS, &[]);
     for (compression, linger_ms, is_encrypted) in [("lz4", "5", true), ("none", "0", false)] {
         let mut config = kafka.config();
