@@ -2,13 +2,14 @@
 //!
 //! Messages name the key and never quote the value, which may be a secret in the wrong place.
 
+mod variables;
+
 use std::collections::BTreeMap;
 
 use toml::Value;
 
 use crate::error::{Error, Result, printable};
 
-const ENV_PREFIX: &str = "OUTBOX_RELAY_";
 pub(crate) const PROPERTIES: &str = "kafka.properties.";
 
 struct Entry {
@@ -22,6 +23,8 @@ pub(crate) struct RawSettings {
     entries: BTreeMap<String, Entry>,
     /// Every key that was asked for, which is every key that exists.
     known: Vec<String>,
+    /// The names of the environment variables that set nothing.
+    unused_variables: Vec<String>,
 }
 
 impl RawSettings {
@@ -57,8 +60,13 @@ impl RawSettings {
             }
         }
         for (variable, text) in env {
-            // Kubernetes adds variables such as OUTBOX_RELAY_PORT for a service of that name. They have no `__`.
-            let Some(path) = variable.strip_prefix(ENV_PREFIX).filter(|path| path.contains("__")) else { continue };
+            if variables::is_from_kubernetes(variable) {
+                continue;
+            }
+            let Some(path) = variable.strip_prefix(variables::PREFIX).filter(|path| path.contains("__")) else {
+                self.unused_variables.push(variable.clone());
+                continue;
+            };
             let key = path.to_ascii_lowercase().replace("__", ".");
             match key.strip_prefix(PROPERTIES) {
                 Some(property) => set(format!("{PROPERTIES}{}", property.replace('_', ".")), variable, text),
@@ -154,6 +162,12 @@ impl RawSettings {
         self.entries.keys().filter(|key| key.starts_with(prefix)).cloned().collect()
     }
 
+    /// Each variable that sets nothing and is nearly one of the keys asked for so far, with its right spelling.
+    pub(crate) fn near_misses(&self) -> Vec<(String, String)> {
+        let with_spelling = |name: &String| Some((name.clone(), variables::meant(name, &self.known, PROPERTIES)?));
+        self.unused_variables.iter().filter_map(with_spelling).collect()
+    }
+
     /// Fails on a key that nothing asked for. Returns the keys that exist.
     pub(crate) fn finish(self) -> Result<Vec<String>> {
         let is_section = |key: &str| {
@@ -170,9 +184,14 @@ impl RawSettings {
         let distance = |known: &String| strsim::damerau_levenshtein(known, &key.chars().take(100).collect::<String>());
         let misspelt = self.known.iter().filter(|known| distance(known) <= 3).min_by_key(|known| distance(known));
         let misplaced = self.known.iter().find(|known| last(known) == last(key));
-        let hint = match misspelt.or(misplaced) {
-            Some(known) => format!("Did you mean {known}?"),
-            None => "docs/settings.md lists every setting.".to_owned(),
+        let variable = entry.variable.as_ref().and_then(|name| variables::meant(name, &self.known, PROPERTIES));
+        let hint = match (misspelt.or(misplaced), variable) {
+            (Some(known), Some(variable)) if variable == variables::of_key(known) => {
+                format!("Did you mean {known}, which is {variable}?")
+            }
+            (_, Some(variable)) => format!("Did you mean {}?", printable(&variable)),
+            (Some(known), None) => format!("Did you mean {known}?"),
+            (None, None) => "docs/settings.md lists every setting.".to_owned(),
         };
         Err(Error::settings(format!("unknown setting {name}")).with_hint(hint))
     }
