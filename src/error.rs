@@ -157,11 +157,21 @@ impl fmt::Display for Error {
     }
 }
 
-/// Escapes control characters, so that text from outside can neither forge a log line nor steer a terminal.
+/// Whether a character can steer a terminal, end a line, reorder the text around it, or hide in it.
+pub(crate) fn is_unprintable(character: char) -> bool {
+    let is_bidi =
+        matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{206f}');
+    let is_separator = matches!(character, '\u{2028}' | '\u{2029}');
+    // The joiners are left, since scripts and emoji need them.
+    let is_invisible = matches!(character, '\u{200b}' | '\u{2060}'..='\u{2064}' | '\u{feff}' | '\u{fff9}'..='\u{fffb}');
+    character.is_control() || is_bidi || is_separator || is_invisible
+}
+
+/// Escapes such characters, so that text from outside can neither forge a log line nor steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
     let mut result = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control() { result.extend(character.escape_default()) } else { result.push(character) }
+        if is_unprintable(character) { result.extend(character.escape_default()) } else { result.push(character) }
     }
     result
 }
@@ -186,5 +196,6 @@ mod tests {
     #[test]
     fn control_characters_are_escaped() {
         assert_eq!(printable("a\nb\u{1b}[31mé"), "a\\nb\\u{1b}[31mé");
+        assert_eq!(printable("\u{9b}\u{202e}\u{2028}\u{2066}שלום"), r"\u{9b}\u{202e}\u{2028}\u{2066}שלום");
     }
 }

@@ -8,8 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::pipeline::Context;
 use crate::pipeline::release::{self, Held};
 use crate::postgres::catalog::Table;
-use crate::postgres::store::state::State;
-use crate::postgres::store::{held, migrations};
+use crate::postgres::store::{held, known_slots, migrations};
 use crate::postgres::{Server, Sql};
 
 pub(crate) struct Listed {
@@ -32,11 +31,9 @@ async fn connect(settings: &Settings) -> Result<(Sql, Vec<Listed>)> {
     if migrations::require(&sql).await? >= migrations::WITH_HELD && !held::is_usable(&sql).await? {
         return Err(Error::setup("the role may not use the tables of held events").with_hint(held::grant(&sql)));
     }
+    known_slots::require(&sql, &settings.slot).await?;
     let mut topics = read(&sql, &settings.slot).await?;
     topics.retain(|topic| topic.held.events > 0);
-    if topics.is_empty() && State::read(&sql, &settings.slot).await?.is_none() {
-        return Err(migrations::not_initialized(format!("slot {} has not been set up", settings.slot)));
-    }
     Ok((sql, topics))
 }
 

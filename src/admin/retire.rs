@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::postgres::Sql;
 use crate::postgres::catalog::publication;
 use crate::postgres::catalog::slot::{self, Slot};
-use crate::postgres::store::{dead_letters, held, migrations, state};
+use crate::postgres::store::{dead_letters, held, known_slots, migrations, state};
 
 /// `confirm` is told how much WAL the slot has not confirmed, and may refuse.
 pub(crate) async fn retire(
@@ -20,6 +20,8 @@ pub(crate) async fn retire(
     let slot = Slot::read(&sql, name).await?;
     if let Some(slot) = &slot {
         slot.check_fit(name)?;
+    } else {
+        known_slots::warn_if_unknown(&sql, name).await;
     }
     confirm(slot.and_then(|slot| slot.lag_bytes).unwrap_or(0)).await?;
     // It needs no replication connection otherwise, so behind a pooler it does without the lock.

@@ -15,20 +15,27 @@ pub(crate) struct Selectors {
     pub(crate) keys: Vec<String>,
 }
 
+/// The time that a flag's value stands for, as Postgres writes it.
+pub(in crate::admin) async fn moment(sql: &Sql, flag: &str, time: Option<&str>) -> Result<Option<String>> {
+    let Some(time) = time else { return Ok(None) };
+    let age_s = humantime::parse_duration(time).ok().map(|age| age.as_secs_f64());
+    let query =
+        "select coalesce(now() - make_interval(secs => $1), (case when $1 is null then $2 end)::timestamptz)::text";
+    let row = sql.query_one(query, &[&age_s, &time]).await.map_err(|error| {
+        Error::settings(error.message())
+            .during(flag)
+            .with_hint("Write a time as in '2026-03-01 10:00+02', or an age as in 2h.")
+    })?;
+    Ok(Some(row.try_get(0)?))
+}
+
 impl Selectors {
     pub(in crate::admin) async fn filter(&self, sql: &Sql, table: &Table) -> Result<Filter> {
         let mut filter = Filter::all();
         for (flag, operator, time) in [("--since", ">=", &self.since), ("--until", "<", &self.until)] {
-            let Some(time) = time else { continue };
-            let age_s = humantime::parse_duration(time).ok().map(|age| age.as_secs_f64());
-            let query = "select coalesce(now() - make_interval(secs => $1), (case when $1 is null then $2 end)::timestamptz)::text";
-            let row = sql.query_one(query, &[&age_s, &time]).await;
-            let row = row.map_err(|error| {
-                Error::settings(error.message())
-                    .during(flag)
-                    .with_hint("Write a time as in '2026-03-01 10:00+02', or an age as in 2h.")
-            })?;
-            filter = filter.and(Filter::dated(table, operator, row.try_get(0)?)?);
+            if let Some(time) = moment(sql, flag, time.as_deref()).await? {
+                filter = filter.and(Filter::dated(table, operator, &time)?);
+            }
         }
         Ok(filter)
     }

@@ -11,6 +11,7 @@ use super::catalog::{self, Table, patterns};
 use super::outbox::filter::Filter;
 use super::outbox::rows;
 use super::publication_changes::{Change, Earlier, judge};
+use super::store::known_slots;
 use super::store::migrations::{self, not_initialized};
 use super::store::state::{self, SlotOrigin, State, TableState};
 use super::{Server, Sql, setup};
@@ -62,7 +63,7 @@ impl Survey {
         // The slot first: a running relay stores a position before confirming it, so the state read next is no older.
         let slot = Slot::read(sql, &settings.slot).await?;
         let state = State::read(sql, &settings.slot).await?.filter(|state| state.origin != SlotOrigin::Making);
-        let state = state.ok_or_else(|| not_initialized(format!("slot {} has not been set up", settings.slot)))?;
+        let Some(state) = state else { return Err(known_slots::not_set_up(sql, &settings.slot).await) };
         Self::against(sql, settings, slot, state).await
     }
 

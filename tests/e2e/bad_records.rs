@@ -156,3 +156,64 @@ fn the_position_waits_for_the_letter_and_a_crash_does_not_park_twice() {
     rig.catch_up().says("parked event");
     assert_eq!(rig.letters().len(), 1);
 }
+
+/// Letters as a relay parks them, with keys that count up from `{topic}-1`.
+fn park(rig: &Rig, topic: &str, error: &str, age: &str, count: usize) {
+    rig.pg.execute(&format!(
+        "insert into outbox_relay.dead_letters (slot, fingerprint, parked_at, error, attempts, topic, key, partition_key, lsn,
+            timestamp_ms, value, header_names, header_values)
+        select 'outbox_relay', uuid_send(gen_random_uuid()), now() - interval '{age}', '{error}', 1, '{topic}',
+            ('{topic}-' || n)::bytea, 'one', '0/1', 0, 'v', '{{}}', '{{}}' from generate_series(1, {count}) n"
+    ));
+}
+
+#[test]
+fn a_retry_goes_on_past_failures_and_letters_are_chosen_by_topic_age_and_error() {
+    let rig = Rig::new();
+    let count = |selectors: &str| {
+        rig.cli(&format!("dead-letters list --json {selectors}")).exits(0).json().as_array().unwrap().len()
+    };
+    park(&rig, "no-such-topic", "Denied", "2 days", 2);
+    park(&rig, &rig.topic, "100% too large", "0", 2500);
+    park(&rig, "nor-this", "other", "1 hour", 3);
+    assert_eq!(
+        ["--topic nor-this", "--older-than 1d", "--since 2h --until 1m", "--error denied"].map(count),
+        [3, 2, 3, 2]
+    );
+    assert_eq!(["--error %", "--error _", "--topic nor-this --error denied"].map(count), [2500, 0, 0]);
+
+    let retried = rig.cli("dead-letters retry --all").exits(1).says("5 of 2505").says("letter 2505 failed again");
+    assert_eq!(retried.says("no-such-topic").stdout.lines().count(), 2500);
+    let expected: Vec<String> = (1..=2500).map(|n| format!("{}-{n}", rig.topic)).collect();
+    assert_eq!(rig.records().iter().map(Consumed::key_text).collect::<Vec<_>>(), expected);
+
+    rig.pg.execute("select outbox_relay.enqueue('not legal', '1', 'mended')");
+    rig.catch_up();
+    rig.cli("dead-letters retry --all --to-topic no/good").exits(2).says("--to-topic");
+    rig.cli(&format!("dead-letters retry --since 1d --to-topic {}", rig.topic)).exits(0);
+    assert_eq!((rig.records().len(), rig.letters().len()), (2504, 2));
+
+    park(&rig, "spared", "other", "0", 1);
+    rig.cli("dead-letters discard --all").exits(2).says("3 dead letters").says("--yes");
+    rig.cli("dead-letters discard --older-than 1d --yes").exits(0).says("discarded 2 dead letters");
+    assert_eq!(rig.letters()[0]["topic"], "spared");
+}
+
+#[test]
+fn an_unknown_slot_is_named_with_those_that_exist_and_a_dropped_one_keeps_its_letters() {
+    let mut rig = Rig::new();
+    park(&rig, "orders", "refused", "0", 1);
+    rig.set("postgres.slot", "second").cli("init").exits(0);
+    rig.cli("dead-letters discard 1").exits(1).says("no dead letter 1");
+    rig.cli("dead-letters discard --all --yes").exits(0).says("no dead letters");
+    rig.unset("postgres.slot").cli("drop --yes").exits(0);
+    assert_eq!(rig.letters().len(), 1);
+    rig.set("postgres.slot", "typo");
+    let letters = ["list", "show 1", "retry --all", "discard 1"].map(|command| format!("dead-letters {command}"));
+    for command in letters.iter().map(String::as_str).chain(["held list", "held park t", "status", "recover", "run"]) {
+        rig.cli(command).exits(2).says("slot typo is unknown").says("outbox_relay, second");
+    }
+    for command in ["drop --yes", "verify --all"] {
+        rig.cli(command).exits(0).says("outbox_relay, second");
+    }
+}

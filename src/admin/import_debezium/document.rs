@@ -2,7 +2,7 @@
 
 use super::references::is_reference;
 use crate::config::Settings;
-use crate::error::{Error, Result, printable};
+use crate::error::{Error, Result, is_unprintable, printable};
 
 #[derive(Debug)]
 pub(crate) struct Imported {
@@ -18,6 +18,22 @@ pub(super) struct Document {
     warnings: Vec<String>,
     /// Those that it points to.
     variables: Vec<String>,
+}
+
+/// With an escape for each character that could steer a terminal. TOML's own writer leaves most of them.
+fn to_toml(value: &toml::Value) -> String {
+    let escape = |character: char| match character {
+        '"' | '\\' => format!("\\{character}"),
+        _ if is_unprintable(character) => format!("\\u{:04x}", u32::from(character)),
+        _ => character.to_string(),
+    };
+    match value {
+        toml::Value::String(text) if text.contains(is_unprintable) => {
+            format!("\"{}\"", text.chars().map(escape).collect::<String>())
+        }
+        toml::Value::Array(items) => format!("[{}]", items.iter().map(to_toml).collect::<Vec<_>>().join(", ")),
+        _ => value.to_string(),
+    }
 }
 
 impl Document {
@@ -62,7 +78,7 @@ impl Document {
     }
 
     pub(super) fn set_as_it_is(&mut self, key: &str, value: impl Into<toml::Value>) {
-        self.text += &format!("{key} = {}\n", value.into());
+        self.text += &format!("{key} = {}\n", to_toml(&value.into()));
     }
 
     pub(super) fn set_some(&mut self, key: &str, value: Option<impl Into<toml::Value>>) {

@@ -11,6 +11,7 @@ use crate::mapping::{Content, Event, Record, Role};
 use crate::pipeline::{Selection, TableScan};
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::filter::{self, Filter};
+use crate::postgres::store::known_slots;
 use crate::postgres::store::parked_events::{self, Outline};
 use crate::postgres::store::state::State;
 use crate::postgres::store::{held, migrations};
@@ -49,6 +50,9 @@ impl RowSource {
     pub(super) async fn open(sql: &Sql, settings: &Settings, selectors: &Selectors) -> Result<Self> {
         let tables = setup::mappable(sql, settings).await?;
         let is_set_up = migrations::applied(sql).await? > 0;
+        if is_set_up {
+            known_slots::warn_if_unknown(sql, &settings.slot).await;
+        }
         let state = if is_set_up { State::read(sql, &settings.slot).await? } else { None };
         // Until a relay has held an adopted slot, the other program is still the one that delivers.
         let state = state.filter(|state| state.position.is_some());

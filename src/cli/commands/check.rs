@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::admin;
 use crate::admin::check::{Item, Verdict};
-use crate::cli::output::{has_colour, print, print_json};
+use crate::cli::output::{has_colour, print, print_json, print_verbatim};
 use crate::config::Settings;
 use crate::error::{Error, Result, printable};
 
@@ -47,9 +47,9 @@ fn print_item(item: &Item) -> Result<()> {
     let (word, colour) = style(item.verdict);
     let word =
         if has_colour(&std::io::stdout()) { format!("\x1b[{colour}m{word:4}\x1b[0m") } else { format!("{word:4}") };
-    print(format!("{word}  {:14}{}", item.name, printable(&item.detail)))?;
+    print_verbatim(&format!("{word}  {:14}{}", item.name, printable(&item.detail)))?;
     if let Some(fix) = &item.fix {
-        print(format!("{:20}fix: {}", "", printable(fix)))?;
+        print(format!("{:20}fix: {}", "", fix.replace('\n', &format!("\n{:25}", ""))))?;
     }
     Ok(())
 }

@@ -1,84 +1,170 @@
 //! `dead-letters`
 
+use std::ops::ControlFlow;
+
+use clap::ArgGroup;
+use clap::builder::NonEmptyStringValueParser;
 use serde_json::{Value, json};
 
-use crate::admin::dead_letters::{self, Retried};
-use crate::cli::output::{bytes_json, print, print_json, print_table};
+use crate::admin::dead_letters::{self, Choice, Retried};
+use crate::cli::output::{self, JsonArray, Table, bytes_json, print, print_json};
 use crate::config::Settings;
 use crate::error::{Result, printable};
 use crate::postgres::store::parked_events::{Body, Letter, Summary};
 
+const EXAMPLES: &str = "\
+Examples:
+  outbox-relay dead-letters list --topic orders --since 2h
+  outbox-relay dead-letters retry 7 8
+  outbox-relay dead-letters retry --topic ordres --to-topic orders
+  outbox-relay dead-letters discard --error 'too large' --older-than 30d";
+
 #[derive(clap::Subcommand)]
-#[command(after_help = "Examples:\n  outbox-relay dead-letters list\n  outbox-relay dead-letters retry 7 8")]
+#[command(after_help = EXAMPLES)]
 pub(in crate::cli) enum Command {
     /// List the parked events, oldest first
     List {
+        #[command(flatten)]
+        selectors: Selectors,
         /// Print a JSON array
         #[arg(long)]
         json: bool,
     },
     /// Print one parked event whole, as JSON
     Show { id: i64 },
-    /// Publish parked events, and remove each once Kafka has acknowledged it
+    /// Publish parked events, oldest first, and remove each once Kafka has acknowledged it
     Retry {
-        #[arg(value_name = "ID", required_unless_present = "all")]
-        ids: Vec<i64>,
-        /// Retry every letter, oldest first
-        #[arg(long, conflicts_with = "ids")]
-        all: bool,
+        #[command(flatten)]
+        letters: Letters,
+        /// Publish to this topic instead of each letter's own
+        #[arg(long, value_name = "TOPIC")]
+        to_topic: Option<String>,
     },
-    /// Delete parked events for good
+    /// Delete parked events for good. Unless they are named by id, it asks first
     Discard {
-        #[arg(value_name = "ID", required = true)]
-        ids: Vec<i64>,
+        #[command(flatten)]
+        letters: Letters,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
     },
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Selectors {
+    /// Letters for this topic; may be repeated
+    #[arg(long)]
+    topic: Vec<String>,
+    /// Letters parked from this time on: a date or time (UTC unless it has a zone), or an age such as 2h
+    #[arg(long, visible_alias = "newer-than", value_name = "TIME")]
+    since: Option<String>,
+    /// Letters parked before this time
+    #[arg(long, visible_alias = "older-than", value_name = "TIME")]
+    until: Option<String>,
+    /// Letters whose error has this text, in any case
+    #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new())]
+    error: Option<String>,
+}
+
+#[derive(clap::Args)]
+#[command(group = ArgGroup::new("which").args(["ids", "all", "topic", "since", "until", "error"]).required(true).multiple(true))]
+pub(in crate::cli) struct Letters {
+    #[arg(value_name = "ID")]
+    ids: Vec<i64>,
+    /// Every letter, or every one that the other flags choose
+    #[arg(long, conflicts_with = "ids")]
+    all: bool,
+    #[command(flatten)]
+    selectors: Selectors,
+}
+
+impl Selectors {
+    fn among(self, ids: Vec<i64>) -> Choice {
+        Choice { ids, topics: self.topic, since: self.since, until: self.until, error: self.error }
+    }
+
+    /// What to say when there is no letter.
+    fn none(&self) -> &'static str {
+        let is_any_set = !self.topic.is_empty() || self.since.is_some() || self.until.is_some() || self.error.is_some();
+        if is_any_set { "no dead letters match" } else { "no dead letters" }
+    }
 }
 
 pub(in crate::cli) async fn execute(command: Command, settings: &Settings) -> Result<()> {
     match command {
-        Command::List { json: true } => {
-            print_json(&dead_letters::list(settings).await?.iter().map(summary_json).collect())
-        }
-        Command::List { json: false } => list(&dead_letters::list(settings).await?),
+        Command::List { selectors, json } => list(settings, selectors, json).await,
         Command::Show { id } => print_json(&letter_json(&dead_letters::show(settings, id).await?)),
-        Command::Discard { ids } => {
-            dead_letters::discard(settings, ids).await?.iter().try_for_each(|id| print(format!("discarded {id}")))
-        }
-        Command::Retry { ids, all } => match dead_letters::retry(settings, (!all).then_some(ids), print_retried).await?
-        {
-            0 => print("no dead letters"),
-            _ => Ok(()),
-        },
-    }
-}
-
-fn print_retried(id: i64, retried: Retried) -> Result<()> {
-    match retried {
-        Retried::Delivered => print(format!("delivered {id}")),
-        Retried::TakenByAnother => print(format!("{id} was taken by another retry")),
-        Retried::Failed(reason) => {
-            tracing::error!("dead letter {id} failed again: {}", printable(&reason));
-            Ok(())
+        Command::Discard { letters, yes } => discard(settings, letters, yes).await,
+        Command::Retry { letters: Letters { ids, selectors, .. }, to_topic } => {
+            let none = selectors.none();
+            let retry = dead_letters::retry(settings, selectors.among(ids), to_topic.as_deref(), print_retried);
+            match Box::pin(retry).await? {
+                0 => print(none),
+                _ => Ok(()),
+            }
         }
     }
 }
 
-fn list(letters: &[Summary]) -> Result<()> {
-    if letters.is_empty() {
-        return print("no dead letters");
+async fn list(settings: &Settings, selectors: Selectors, as_json: bool) -> Result<()> {
+    let mut none = Some(selectors.none());
+    let mut array = JsonArray::default();
+    let mut table = Table::new(["ID", "PARKED", "TOPIC", "KEY", "ATTEMPTS", "ERROR"]);
+    let print_page = |page: &[Summary]| {
+        none = None;
+        if as_json { array.print(page.iter().map(summary_json)) } else { table.print(page.iter().map(cells)) }?;
+        Ok(if output::is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    };
+    dead_letters::list(settings, selectors.among(Vec::new()), print_page).await?;
+    if as_json { array.finish() } else { none.map_or(Ok(()), print) }
+}
+
+async fn discard(settings: &Settings, Letters { ids, selectors, .. }: Letters, yes: bool) -> Result<()> {
+    let are_named = !ids.is_empty();
+    let none = selectors.none();
+    let confirm = async |count| {
+        if are_named || yes {
+            return Ok(());
+        }
+        let letters = format!("{count} dead letters of slot {}", settings.slot);
+        let refusal = format!("nothing was discarded: {letters} would be deleted for good");
+        output::confirm(&format!("Delete {letters} for good?"), &refusal).await
+    };
+    let mut discarded = 0;
+    let report = |ids: &[i64]| {
+        discarded += ids.len();
+        ids.iter().filter(|_| are_named).try_for_each(|id| print(format!("discarded {id}")))
+    };
+    let outcome = dead_letters::discard(settings, selectors.among(ids), confirm, report).await;
+    match discarded {
+        0 => outcome.and_then(|()| print(none)),
+        _ if are_named => outcome,
+        _ => output::print_notes(&[format!("discarded {discarded} dead letters")], outcome),
     }
+}
+
+fn print_retried(letters: &[(i64, Retried)]) -> Result<()> {
+    let mut lines = Vec::new();
+    for (id, retried) in letters {
+        match retried {
+            Retried::Delivered => lines.push(format!("delivered {id}")),
+            Retried::TakenByAnother => lines.push(format!("{id} was taken by another retry")),
+            Retried::Failed(reason) => tracing::error!("dead letter {id} failed again: {reason}"),
+        }
+    }
+    if lines.is_empty() { Ok(()) } else { print(lines.join("\n")) }
+}
+
+fn cells(letter: &Summary) -> [String; 6] {
     let cell = |text: &str| printable(text).chars().take(60).collect::<String>();
-    let rows = letters.iter().map(|letter| {
-        [
-            letter.id.to_string(),
-            humantime::format_rfc3339_seconds(letter.parked_at).to_string(),
-            cell(letter.topic.as_deref().unwrap_or("-")),
-            cell(&String::from_utf8_lossy(letter.key.as_deref().unwrap_or(b"-"))),
-            letter.attempts.to_string(),
-            printable(&letter.error),
-        ]
-    });
-    print_table(["ID", "PARKED", "TOPIC", "KEY", "ATTEMPTS", "ERROR"], rows)
+    [
+        letter.id.to_string(),
+        humantime::format_rfc3339_seconds(letter.parked_at).to_string(),
+        cell(letter.topic.as_deref().unwrap_or("-")),
+        cell(&String::from_utf8_lossy(letter.key.as_deref().unwrap_or(b"-"))),
+        letter.attempts.to_string(),
+        letter.error.clone(),
+    ]
 }
 
 fn summary_json(letter: &Summary) -> Value {

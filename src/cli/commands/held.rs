@@ -5,9 +5,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::admin::held::{self, Listed};
-use crate::cli::output::{print, print_json, print_table};
+use crate::cli::output::{Table, print, print_json};
 use crate::config::Settings;
-use crate::error::{Result, printable, size};
+use crate::error::{Result, size};
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:\n  outbox-relay held list\n  outbox-relay held redirect ordres --to orders")]
@@ -50,7 +50,7 @@ fn list(topics: &[Listed]) -> Result<()> {
     }
     let row = |Listed { held, age_s }: &Listed| {
         let age = humantime::format_duration(Duration::from_secs(age_s.unwrap_or(0).max(0).cast_unsigned()));
-        [printable(&held.topic), held.events.to_string(), size(held.bytes), age.to_string(), printable(&held.cause)]
+        [held.topic.clone(), held.events.to_string(), size(held.bytes), age.to_string(), held.cause.clone()]
     };
-    print_table(["TOPIC", "EVENTS", "SIZE", "AGE", "CAUSE"], topics.iter().map(row))
+    Table::new(["TOPIC", "EVENTS", "SIZE", "AGE", "CAUSE"]).print(topics.iter().map(row))
 }

@@ -3,6 +3,7 @@
 pub(crate) mod dead_letters;
 pub(crate) mod held;
 pub(crate) mod hindrances;
+pub(crate) mod known_slots;
 pub(crate) mod migrations;
 #[cfg(feature = "cli")]
 pub(crate) mod parked_events;

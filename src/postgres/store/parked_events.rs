@@ -9,6 +9,9 @@ use crate::mapping::{Parts, Record, RecordArena, RowKey, SourceRow};
 use crate::pgoutput::Column;
 use crate::postgres::Sql;
 
+const PAGE_LETTERS: usize = 2000;
+const BATCH_BYTES: i64 = 4 << 20;
+
 /// What is known about a letter, without the event itself.
 pub(crate) struct Summary {
     pub(crate) id: i64,
@@ -47,10 +50,105 @@ fn summary(row: &Row) -> Result<Summary> {
     })
 }
 
-pub(crate) async fn list(sql: &Sql, slot: &str) -> Result<Vec<Summary>> {
-    let query = "select id, parked_at, error, attempts, table_name, event_id, topic, key
-        from outbox_relay.dead_letters where slot = $1 order by id";
-    sql.query(query, &[&slot]).await?.iter().map(summary).collect()
+/// A letter must be of the slot, and meet all else that is set.
+pub(crate) struct Wanted {
+    pub(crate) slot: String,
+    pub(crate) ids: Vec<i64>,
+    pub(crate) topics: Vec<String>,
+    /// Times, as Postgres writes them.
+    pub(crate) since: Option<String>,
+    pub(crate) until: Option<String>,
+    pub(crate) error: Option<String>,
+}
+
+/// The first and the last of a range of ids.
+pub(crate) type Page = (i64, i64);
+
+/// The wanted letters, a page at a time, so that neither memory nor a snapshot grows with their number. One that is parked
+/// later is not among them.
+pub(crate) struct Letters {
+    wanted: Wanted,
+    /// The ids that no page has had yet.
+    left: Option<Page>,
+    has_row_keys: bool,
+}
+
+impl Letters {
+    pub(crate) async fn find(sql: &Sql, wanted: Wanted) -> Result<Self> {
+        let ends = sql.query_one("select min(id), max(id) from outbox_relay.dead_letters", &[]).await?;
+        let left = ends.try_get::<_, Option<i64>>(0)?.zip(ends.try_get(1)?);
+        Ok(Self { wanted, left, has_row_keys: migrations::applied(sql).await? >= migrations::WITH_ROW_KEYS })
+    }
+
+    /// The least of the wanted ids that the slot has no letter for.
+    pub(crate) async fn missing_id(&self, sql: &Sql) -> Result<Option<i64>> {
+        let query = "select min(given) from unnest($2) as given
+            where not exists (select from outbox_relay.dead_letters where id = given and slot || '' = $1)";
+        Ok(sql.query_one(query, &[&self.wanted.slot, &self.wanted.ids]).await?.try_get(0)?)
+    }
+
+    pub(crate) async fn next_page(&mut self, sql: &Sql) -> Result<Option<Page>> {
+        let Some((first, last)) = self.left else { return Ok(None) };
+        let query = format!(
+            "select max(id) from (select id from outbox_relay.dead_letters
+                where id between $1 and $2 and ($3 = '{{}}' or id = any($3)) order by id limit {PAGE_LETTERS}) as page"
+        );
+        let end: Option<i64> = sql.query_one(&query, &[&first, &last, &self.wanted.ids]).await?.try_get(0)?;
+        self.left = end.filter(|end| *end < last).map(|end| (end + 1, last));
+        Ok(end.map(|end| (first, end)))
+    }
+
+    /// Runs the statement that has the page's wanted letters between `start` and `end`.
+    async fn query(&self, sql: &Sql, start: &str, (first, last): Page, end: &str) -> Result<Vec<Row>> {
+        let Wanted { slot, ids, topics, since, until, error } = &self.wanted;
+        let statement = format!("{start}\n{}{end}", include_str!("sql/wanted_letters.sql"));
+        sql.query(&statement, &[slot, &first, &last, ids, topics, since, until, error]).await
+    }
+
+    /// Of those that no page has had yet.
+    pub(crate) async fn count(&self, sql: &Sql) -> Result<i64> {
+        let Some(left) = self.left else { return Ok(0) };
+        self.query(sql, "select count(*) from", left, "").await?.first().map_or(Ok(0), |row| Ok(row.try_get(0)?))
+    }
+
+    pub(crate) async fn summaries(&self, sql: &Sql, page: Page) -> Result<Vec<Summary>> {
+        let select = "select id, parked_at, error, attempts, table_name, event_id, topic, key from";
+        self.query(sql, select, page, "order by id").await?.iter().map(summary).collect()
+    }
+
+    /// Returns their ids in order.
+    pub(crate) async fn discard(&self, sql: &Sql, page: Page) -> Result<Vec<i64>> {
+        let rows = self.query(sql, "with gone as (delete from", page, "returning id) table gone order by id").await?;
+        rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    }
+
+    /// The page's ids in order, in batches that are small enough to be read whole.
+    pub(crate) async fn batches(&self, sql: &Sql, page: Page) -> Result<Vec<Vec<i64>>> {
+        let select = "select id, coalesce(octet_length(key), 0) + coalesce(octet_length(value), 0)
+            + (select coalesce(sum(octet_length(part)), 0) from unnest(header_values || column_values) as part) from";
+        let mut batches = Vec::new();
+        let mut batch = Vec::new();
+        let mut bytes = 0;
+        for row in self.query(sql, select, page, "order by id").await? {
+            batch.push(row.try_get(0)?);
+            bytes += row.try_get::<_, i64>(1)?;
+            if bytes >= BATCH_BYTES {
+                batches.push(std::mem::take(&mut batch));
+                bytes = 0;
+            }
+        }
+        batches.extend(Some(batch).filter(|batch| !batch.is_empty()));
+        Ok(batches)
+    }
+
+    /// Of some ids that were found among them, in order. `locking` is empty, or a clause such as `for update`.
+    pub(crate) async fn read(&self, sql: &Sql, ids: &[i64], locking: &str) -> Result<Vec<Letter>> {
+        let row_key = if self.has_row_keys { "row_key" } else { "null" };
+        let query = format!(
+            "select *, {row_key}::text as row_key_text from outbox_relay.dead_letters where id = any($1) order by id {locking}"
+        );
+        sql.query(&query, &[&ids]).await?.iter().map(letter).collect()
+    }
 }
 
 /// What tells which row an event came from.
@@ -70,14 +168,8 @@ pub(crate) async fn outlines(sql: &Sql, slot: &str, mut visit: impl FnMut(Outlin
     sql.for_each(query, &[&slot], visit_row).await.map(drop)
 }
 
-/// `locking` is empty, or a clause such as `for update`.
-pub(crate) async fn read(sql: &Sql, slot: &str, id: i64, locking: &str) -> Result<Option<Letter>> {
-    let row_key = if migrations::applied(sql).await? >= migrations::WITH_ROW_KEYS { "row_key" } else { "null" };
-    let query = format!(
-        "select *, {row_key}::text as row_key_text from outbox_relay.dead_letters where slot = $1 and id = $2 {locking}"
-    );
-    let Some(row) = sql.query_opt(&query, &[&slot, &id]).await? else { return Ok(None) };
-    let summary = summary(&row)?;
+fn letter(row: &Row) -> Result<Letter> {
+    let summary = summary(row)?;
     let timestamp_ms = row.try_get("timestamp_ms")?;
     let body = match row.try_get::<_, Option<Vec<String>>>("column_names")? {
         Some(names) => {
@@ -104,16 +196,16 @@ pub(crate) async fn read(sql: &Sql, slot: &str, id: i64, locking: &str) -> Resul
         }
     };
     let row_key = row.try_get::<_, Option<&str>>("row_key_text")?.map(RowKey::from_json);
-    Ok(Some(Letter { summary, row_key, lsn: row.try_get::<_, PgLsn>("lsn")?.into(), timestamp_ms, body }))
+    Ok(Letter { summary, row_key, lsn: row.try_get::<_, PgLsn>("lsn")?.into(), timestamp_ms, body })
 }
 
-pub(crate) async fn remove(sql: &Sql, id: i64) -> Result<()> {
-    sql.execute("delete from outbox_relay.dead_letters where id = $1", &[&id]).await?;
+pub(crate) async fn remove(sql: &Sql, ids: &[i64]) -> Result<()> {
+    sql.execute("delete from outbox_relay.dead_letters where id = any($1)", &[&ids]).await?;
     Ok(())
 }
 
-pub(crate) async fn count_failure(sql: &Sql, id: i64, error: &str) -> Result<()> {
-    let statement = "update outbox_relay.dead_letters set attempts = attempts + 1, error = $2 where id = $1";
-    sql.execute(statement, &[&id, &error]).await?;
+pub(crate) async fn count_failure(sql: &Sql, ids: &[i64], error: &str) -> Result<()> {
+    let statement = "update outbox_relay.dead_letters set attempts = attempts + 1, error = $2 where id = any($1)";
+    sql.execute(statement, &[&ids, &error]).await?;
     Ok(())
 }

@@ -1,0 +1,125 @@
+//! The one place where a letter becomes a record.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use postgres_protocol::escape::escape_literal;
+use serde_json::value::{RawValue, to_raw_value};
+use wildmatch::WildMatch;
+
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::mapping::{
+    Content, Event, Fragment, Mapped, Mapper, Origin, Record, Role, Shape, SourceRow, continuity, is_legal_topic,
+};
+use crate::pgoutput::Column;
+use crate::pipeline::{Evaluator, RawRow, Source};
+use crate::postgres::catalog::Table;
+use crate::postgres::store::parked_events::{Body, Letter};
+use crate::postgres::store::state;
+use crate::postgres::{Sql, setup};
+
+/// A row is mapped by today's settings, since a change to them may be what mends it.
+pub(super) struct Records {
+    settings: Settings,
+    to_topic: Option<String>,
+    tables: Vec<Table>,
+    lost_role: Option<Error>,
+    evaluator: Evaluator,
+    /// Each with the columns that its letters have, and whether `to_topic` stands in for their topic.
+    sources: Vec<(Arc<[Column]>, bool, Arc<Source>)>,
+}
+
+impl Records {
+    pub(super) async fn new(sql: &Sql, settings: &Settings, to_topic: Option<&str>) -> Result<Self> {
+        let tables = Table::find_all(sql, settings).await.ok().and_then(Result::ok).unwrap_or_default();
+        let lost_role = setup::check_roles(&state::all_tables(sql).await?, settings, &tables).err();
+        let mut settings = settings.clone();
+        // The lists have passed that topic, and the letters' own no longer matter.
+        if to_topic.is_some() {
+            settings.rules.allowed_topics = vec![WildMatch::new("*")];
+            settings.rules.denied_topics.clear();
+            settings.rules.progress_topic.clear();
+        }
+        let evaluator = Evaluator::new(&sql.server, &settings, false);
+        Ok(Self { settings, to_topic: to_topic.map(str::to_owned), tables, lost_role, evaluator, sources: Vec::new() })
+    }
+
+    pub(super) fn table(&self, key: Option<&str>) -> Option<&Table> {
+        self.tables.iter().find(|table| Some(table.key().as_str()) == key)
+    }
+
+    /// The record, or why there is none.
+    pub(super) async fn of(&mut self, letter: &Letter) -> Result<Record, String> {
+        let record = match &letter.body {
+            Body::Record(record) => {
+                self.settings.rules.admit_topic(Some(record.topic().as_bytes()))?;
+                record.clone()
+            }
+            Body::Row(row) => match self.map(letter, row).await?.content {
+                Content::Record(record) => record,
+                Content::Unmappable(bad) => return Err(bad.full_reason.as_ref().unwrap_or(&bad.reason).clone()),
+            },
+        };
+        Ok(self.to_topic.as_ref().map(|topic| record.redirected(topic)).unwrap_or(record))
+    }
+
+    async fn map(&mut self, letter: &Letter, row: &SourceRow) -> Result<Event, String> {
+        let origin =
+            Origin { lsn: letter.lsn, commit_time_us: letter.timestamp_ms.saturating_mul(1000), ..Origin::default() };
+        let rules = &self.settings.rules;
+        let mut values = row.values.iter().map(Option::as_deref);
+        let stand_in = self.to_topic.clone().filter(|_| !letter.summary.topic.as_deref().is_some_and(is_legal_topic));
+        let Some(key) = letter.summary.table.as_deref() else {
+            let content = values.next().flatten().unwrap_or_default();
+            let mended = stand_in.and_then(|topic| with_topic(content, &topic));
+            return Ok(Mapper::new(rules.clone()).map_message(mended.as_deref().unwrap_or(content), origin));
+        };
+        if row.values.len() != row.columns.len() {
+            return Err("the letter's columns and values differ in number".to_owned());
+        }
+        let Some(place) = self.tables.iter().position(|table| table.key() == key) else {
+            let shape = Shape::new(row.columns.clone(), &Default::default(), rules);
+            return match Mapper::new(rules.clone()).map_row(&shape, values, origin) {
+                Ok(Mapped::Event(event)) => Ok(event),
+                _ => Err("its table is no longer in the settings".to_owned()),
+            };
+        };
+        if let Some(lost) = &self.lost_role {
+            return Err(lost.one_line());
+        }
+        let source = self.source(place, &row.columns, stand_in.as_deref())?;
+        let raw = Arc::new(RawRow { source, origin, values: row.values.clone() });
+        match self.evaluator.map_all(&[raw]).await.map_err(|error| error.message().to_owned())?.pop() {
+            Some(Mapped::Event(event)) => Ok(event),
+            _ => Err("by `only` or a transform, its row is no event; discard it".to_owned()),
+        }
+    }
+
+    /// The evaluator prepares its formulas once for each source, so letters of one shape share theirs.
+    fn source(&mut self, place: usize, columns: &Arc<[Column]>, topic: Option<&str>) -> Result<Arc<Source>, String> {
+        let table = &self.tables[place];
+        let known = self.sources.iter().find(|(own, has_topic, source)| {
+            own == columns && *has_topic == topic.is_some() && source.table.oid == table.oid
+        });
+        if let Some((.., source)) = known {
+            return Ok(source.clone());
+        }
+        let mut table = table.clone();
+        if let Some(topic) = topic {
+            Arc::make_mut(&mut table.facts.block).roles.insert(Role::Topic, Fragment::parse(&escape_literal(topic))?);
+        }
+        let mut renamed = columns.to_vec();
+        continuity::follow_renames(&mut renamed, &table.columns, table.columns.iter().map(|column| &column.name));
+        let source = Arc::new(Source { shape: Shape::new(renamed.into(), &table.facts, &self.settings.rules), table });
+        self.sources.push((columns.clone(), topic.is_some(), source.clone()));
+        Ok(source)
+    }
+}
+
+/// A logical message with another topic, and the rest byte for byte.
+fn with_topic(content: &[u8], topic: &str) -> Option<Vec<u8>> {
+    let mut members: BTreeMap<String, Box<RawValue>> = serde_json::from_slice(content).ok()?;
+    members.insert("topic".to_owned(), to_raw_value(topic).ok()?);
+    serde_json::to_vec(&members).ok()
+}

@@ -1,0 +1,115 @@
+//! `dead-letters retry`: sends letters a batch at a time, and removes those that Kafka has acknowledged.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::choice::{Choice, connect};
+use super::records::Records;
+use super::sender::{Outcomes, Sender};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::postgres::Sql;
+use crate::postgres::outbox::finder::RowName;
+use crate::postgres::outbox::marks::Mark;
+use crate::postgres::store::dead_letters::storable;
+use crate::postgres::store::parked_events::{self, Letter};
+
+/// Less than the time for which Postgres lets a batch's transaction stay idle.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What became of a letter that was retried.
+pub(crate) enum Retried {
+    Delivered,
+    TakenByAnother,
+    Failed(String),
+}
+
+/// Tells `report` of each letter, a batch at a time. Returns how many there were.
+pub(crate) async fn retry(
+    settings: &Settings,
+    choice: Choice,
+    to_topic: Option<&str>,
+    mut report: impl FnMut(&[(i64, Retried)]) -> Result<()>,
+) -> Result<usize> {
+    if let Some(topic) = to_topic {
+        let admitted = settings.rules.admit_topic(Some(topic.as_bytes()));
+        admitted.map_err(|problem| Error::settings(problem).during("--to-topic"))?;
+    }
+    let sql = connect(settings).await?;
+    let mut letters = choice.find(&sql, &settings.slot).await?;
+    let mut sender = Sender::new(settings)?;
+    let sql = sql.for_application_tables().await?;
+    let mut records = Records::new(&sql, settings, to_topic).await?;
+    let mut tried = 0;
+    let mut failures = 0;
+    while let Some(page) = letters.next_page(&sql).await? {
+        for ids in letters.batches(&sql, page).await? {
+            // The locks keep two retries from both sending a letter.
+            sql.begin(&[]).await?;
+            let batch = letters.read(&sql, &ids, "for update skip locked").await?;
+            let mut outcomes = Outcomes::new();
+            let sent = keeping_alive(&sql, send(&batch, &mut records, &mut sender, &mut outcomes)).await;
+            settle(&sql, &batch, &records, &outcomes).await?;
+            sql.commit().await?;
+            let fate = |id: &i64| match batch.binary_search_by_key(id, |letter| letter.summary.id) {
+                Ok(place) => {
+                    Some((*id, outcomes.remove(&place)?.map_or_else(Retried::Failed, |()| Retried::Delivered)))
+                }
+                Err(_) => Some((*id, Retried::TakenByAnother)),
+            };
+            let fates: Vec<(i64, Retried)> = ids.iter().filter_map(fate).collect();
+            tried += fates.len();
+            failures += fates.iter().filter(|(_, fate)| matches!(fate, Retried::Failed(_))).count();
+            report(&fates)?;
+            sent.map_err(|error| error.during("the letters that were not delivered are kept"))?;
+        }
+    }
+    sql.close().await;
+    match failures {
+        0 => Ok(tried),
+        _ => Err(Error::setup(format!("{failures} of {tried} dead letters failed again, and were kept"))),
+    }
+}
+
+async fn send(batch: &[Letter], records: &mut Records, sender: &mut Sender, outcomes: &mut Outcomes) -> Result<()> {
+    let mut mapped = Vec::new();
+    for (place, letter) in batch.iter().enumerate() {
+        match records.of(letter).await {
+            Ok(record) => mapped.push((place, record)),
+            Err(reason) => drop(outcomes.insert(place, Err(reason))),
+        }
+    }
+    sender.send(mapped, outcomes).await
+}
+
+async fn keeping_alive(sql: &Sql, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let mut work = Box::pin(work);
+    loop {
+        match tokio::time::timeout(KEEPALIVE_INTERVAL, &mut work).await {
+            Ok(outcome) => return outcome,
+            Err(_) => sql.batch_execute("select").await?,
+        }
+    }
+}
+
+/// Removes the letters that were delivered, counts an attempt for those that failed, and marks the rows of both.
+async fn settle(sql: &Sql, batch: &[Letter], records: &Records, outcomes: &Outcomes) -> Result<()> {
+    let mut alike: BTreeMap<(Option<&str>, Option<&str>), Vec<&Letter>> = BTreeMap::new();
+    for (place, outcome) in outcomes {
+        let letter = &batch[*place];
+        let reason = outcome.as_ref().err().map(String::as_str);
+        alike.entry((letter.summary.table.as_deref(), reason)).or_default().push(letter);
+    }
+    for ((table, reason), letters) in alike {
+        let ids: Vec<i64> = letters.iter().map(|letter| letter.summary.id).collect();
+        let mark = match reason.map(|reason| storable(reason, sql.server.is_utf8())) {
+            None => parked_events::remove(sql, &ids).await.map(|()| Mark::Sent)?,
+            Some(reason) => parked_events::count_failure(sql, &ids, &reason).await.map(|()| Mark::Attempt(reason))?,
+        };
+        if let Some(table) = records.table(table) {
+            let name = |letter: &&Letter| RowName { key: letter.row_key.clone(), id: letter.summary.event_id.clone() };
+            mark.write(sql, table, letters.iter().map(name).collect::<Vec<_>>().iter()).await?;
+        }
+    }
+    Ok(())
+}
