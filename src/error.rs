@@ -85,6 +85,11 @@ impl Error {
         self
     }
 
+    /// The same error, as one that the settings can mend.
+    pub(crate) fn of_settings(self) -> Self {
+        Self { kind: ErrorKind::Settings, ..self }
+    }
+
     /// The class of this error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -101,6 +106,11 @@ impl Error {
 
     pub(crate) fn has_sqlstate(&self, sqlstate: &tokio_postgres::error::SqlState) -> bool {
         self.sqlstate.as_deref() == Some(sqlstate.code())
+    }
+
+    /// Whether Postgres refused for want of a privilege.
+    pub(crate) fn is_denial(&self) -> bool {
+        self.has_sqlstate(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE)
     }
 
     /// Whether Postgres gave a code that starts with one of these.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::vetting;
+use super::{privileges, vetting};
 use crate::config::{OnGap, Settings, TableName, quote};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::postgres::catalog::slot::{self, Slot};
@@ -10,6 +10,7 @@ use crate::postgres::catalog::{Definition, Table, patterns, publication};
 use crate::postgres::connect::blockers::{self, naming_blockers};
 use crate::postgres::outbox::filter::Filter;
 use crate::postgres::outbox::{looks, rows};
+use crate::postgres::privileges::Lacks;
 use crate::postgres::setup::{self, Existing, fresh_state};
 use crate::postgres::store::migrations;
 use crate::postgres::store::state::{self, SlotOrigin, State, TableState};
@@ -33,6 +34,10 @@ pub(crate) async fn init_with_notes(
     existing: Option<Existing>,
     notes: &mut Vec<String>,
 ) -> Result<()> {
+    privileges::explained(Box::pin(set_up(settings, existing, notes)).await, settings).await
+}
+
+async fn set_up(settings: &Settings, existing: Option<Existing>, notes: &mut Vec<String>) -> Result<()> {
     let sql = Sql::connect(settings.target()?).await?;
     slot::check_wal_level(&sql).await?;
     // Before anything is changed, find out whether `run` will be let in.
@@ -61,6 +66,11 @@ pub(crate) async fn init_with_notes(
             }
             update_tables(&sql, settings, existing, notes).await?;
         }
+    }
+    // Marks and retention need privileges that `init` itself does not.
+    let lacks = Lacks::read(&sql, settings).await.ok().filter(|lacks| lacks.is_vital);
+    if let Some(fix) = lacks.and_then(|lacks| lacks.fix()) {
+        notes.extend(format!("the role lacks privileges that `run` needs. {fix}").lines().map(str::to_owned));
     }
     sql.close().await;
     Ok(())

@@ -11,6 +11,7 @@ pub(crate) mod import_debezium;
 pub(crate) mod init;
 #[cfg(feature = "cli")]
 pub(crate) mod preview;
+pub(crate) mod privileges;
 #[cfg(feature = "cli")]
 pub(crate) mod replay;
 #[cfg(feature = "cli")]

@@ -2,8 +2,11 @@
 
 use postgres_protocol::escape::escape_literal;
 
-use crate::config::Settings;
+use crate::config::{Settings, TableName, quote};
+use crate::error::{Error, Result};
+use crate::mapping::Role;
 use crate::postgres::catalog::publication;
+use crate::postgres::privileges::STATE_TABLES;
 use crate::postgres::store::migrations;
 
 /// All of `init` but the slot, which cannot be made in a transaction that has written.
@@ -15,14 +18,64 @@ pub(crate) fn setup_sql(settings: &Settings) -> String {
     ];
     parts.extend(migrations::script(0));
     parts.extend(settings.tables.iter().filter(|name| settings.is_default_table(name)).map(migrations::default_table));
-    let body = format!(
-        "\nbegin\n    if not exists (select from pg_catalog.pg_publication where pubname = {}) then\n        {}\n    end if;\nend\n",
+    parts.push(do_block(&format!(
+        "begin\n    if not exists (select from pg_catalog.pg_publication where pubname = {}) then\n        {}\n    end if;\nend\n",
         escape_literal(&settings.publication),
         publication::create_sql(&settings.publication, settings.tables.iter())
             .replace(";\ncomment", ";\n        comment"),
+    )));
+    parts.join("\n")
+}
+
+/// A role with the least privileges that the relay needs, to follow [`setup_sql`]. Without a name, it is the one that connects.
+pub(crate) fn role_sql(settings: &Settings, name: Option<&str>) -> Result<String> {
+    let name = name.or_else(|| Some(&settings.target().ok()?.user)).ok_or_else(|| {
+        Error::settings("--role: there is no postgres.url to take the role from")
+            .with_hint("Name it, as in --role relay.")
+    })?;
+    if !(1..64).contains(&name.len()) || name.contains(char::is_control) || ["public", "none"].contains(&name) {
+        return Err(Error::settings("--role: expected the name of a role, of 1 to 63 bytes"));
+    }
+    let role = quote(name);
+    let row = |name: &TableName| {
+        let (is_marked, columns) = status_signs(settings, name);
+        format!("({}, {is_marked}, array[{}]::text[])", escape_literal(&name.to_sql()), columns.join(", "))
+    };
+    let rows: Vec<String> = settings.tables.iter().map(row).collect();
+    let declarations = format!(
+        "declare\n    role_name constant text := {};\n    deletes constant boolean := {};\n    outboxes cursor for select * from (values\n        {}\n    ) as outboxes (name, is_marked, status_columns) where name is not null;\n",
+        escape_literal(name),
+        settings.retention.is_some(),
+        if rows.is_empty() { "(null, false, null::text[])".to_owned() } else { rows.join(",\n        ") },
     );
+    let mut script = "-- The relay's role. If the server asks for a password, give it one.\n".to_owned();
+    if !settings.table_patterns.is_empty() {
+        script += "-- For the tables that match a pattern, `outbox-relay init` prints what is still needed.\n";
+    }
+    script += &do_block(&(declarations + include_str!("role.sql")));
+    for (table, privileges, _) in STATE_TABLES {
+        script += &format!("grant {privileges} on outbox_relay.{table} to {role};\n");
+    }
+    Ok(script)
+}
+
+/// Whether the settings say that a table is marked, and the columns that would say so, as literals. Only the server knows
+/// whether the table has one.
+fn status_signs(settings: &Settings, name: &TableName) -> (bool, Vec<String>) {
+    if !settings.marks_rows {
+        return (false, Vec::new());
+    }
+    let blocks = settings.blocks.iter().filter(|(described, _)| described.name == name.name);
+    let mut marks = blocks.flat_map(|(_, block)| [&block.on_sent, &block.on_refused, &block.on_parked]).flatten();
+    let columns = |role: Role| match settings.rules.columns.get(&role) {
+        Some(named) => vec![escape_literal(named)],
+        None => role.recognised().iter().map(|column| escape_literal(column)).collect(),
+    };
+    (marks.any(|mark| !mark.is_empty()), [Role::Status, Role::DispatchedAt].into_iter().flat_map(columns).collect())
+}
+
+fn do_block(body: &str) -> String {
     let mut tags = (0..).map(|number| format!("$setup{}$", "_".repeat(number)));
     let tag = tags.find(|tag| !body.contains(tag.trim_end_matches('$'))).unwrap_or_default();
-    parts.push(format!("do {tag}{body}{tag};\n"));
-    parts.join("\n")
+    format!("do {tag}\n{body}{tag};\n")
 }

@@ -153,7 +153,7 @@ async fn try_rows(sql: &Sql, source: &Arc<Source>, settings: &Settings) -> Resul
     settings.rules.schemas = None;
     let fix = "Correct its [[table]] block. `outbox-relay preview` shows what each row gives.";
     let mapped = match Evaluator::new(&sql.server, &settings, false).map_all(&rows).await {
-        Err(error) if error.is_of_class(&["25", "42"]) => return Err(Error::settings(error.message()).with_hint(fix)),
+        Err(error) if error.is_of_class(&["25", "42"]) => return Err(error.of_settings().with_hint(fix)),
         mapped => mapped?,
     };
     let events =
@@ -203,5 +203,5 @@ fn explained(table: &Table, error: Error) -> Error {
         }
         None => error.hint().map_or_else(|| columns_hint(table), |hint| format!("{hint} {}", columns_hint(table))),
     };
-    Error::settings(error.message()).with_hint(hint)
+    error.of_settings().with_hint(hint)
 }

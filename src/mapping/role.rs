@@ -53,6 +53,11 @@ impl Role {
         ROLES[self as usize].1
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn recognised(self) -> &'static [&'static str] {
+        ROLES[self as usize].2
+    }
+
     pub(super) fn fits(self, type_oid: u32) -> bool {
         match self {
             Self::CreatedAt | Self::DispatchedAt | Self::FailedAt => types::is_time(type_oid),

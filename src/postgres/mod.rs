@@ -7,6 +7,7 @@ pub(crate) mod event_writes;
 pub(crate) mod gaps;
 pub(crate) mod joining;
 pub(crate) mod outbox;
+pub(crate) mod privileges;
 pub(crate) mod publication_changes;
 mod replication;
 pub(crate) mod seal;

@@ -56,21 +56,67 @@ fn a_wrong_wal_level_gets_its_fix() {
     assert!(rig.pg.holds("to_regnamespace('outbox_relay') is null"));
 }
 
+/// Runs the SQL that the first failure of `init` prints, and expects that to be enough.
+#[track_caller]
+fn follow_the_first_hint(rig: &Rig) {
+    rig.cli("check").exits(1).never_says("has all");
+    let failure = rig.cli("init").exits(1).stderr;
+    rig.pg.execute(failure.split_once("in database \"postgres\":\n").expect(&failure).1);
+    rig.cli("init").exits(0).never_says("lacks");
+    rig.cli("check").exits(0).says("the role has all");
+}
+
 #[test]
-fn following_each_hint_leads_a_role_without_privileges_to_success() {
+fn the_first_failure_prints_all_the_sql_that_an_administrator_must_run() {
     let mut rig = Rig::bare();
-    rig.pg.execute("create role app login; revoke create on schema public from public");
+    rig.pg.execute("revoke all on schema public from public");
     rig.set("postgres.url", rig.pg.url().replace("postgres@", "app@"));
-    let fixes = [
-        r#"alter role "app" replication;"#,
-        r#"grant create on database "postgres" to "app";"#,
-        r#"grant create on schema "public" to "app";"#,
-    ];
-    for fix in fixes {
-        rig.cli("init").exits(1).says(fix);
-        rig.pg.execute(fix);
+    for role in ["", "create role app login"] {
+        rig.pg.execute(role);
+        follow_the_first_hint(&rig);
+        rig.insert(3);
+        rig.catch_up();
+        rig.cli("drop --yes").exits(0);
+        rig.pg.execute("drop owned by app cascade; drop role app");
     }
-    rig.cli("init").exits(0);
+    assert_eq!(rig.records().len(), 6);
+
+    // Another role's table, with status columns and retention, beside a default table that is yet to be made.
+    rig.pg.execute(
+        r#"create role app login; create schema "Shop";
+        create table "Shop".jobs (id serial primary key, topic text, payload text, relayed_at timestamptz);
+        alter table "Shop".jobs enable row level security; grant update (payload) on "Shop".jobs to app"#,
+    );
+    rig.set("outbox.tables", r#""Shop".jobs, outbox_messages"#).set("outbox.retention", "0s");
+    follow_the_first_hint(&rig);
+    rig.pg.execute(&format!(r#"insert into "Shop".jobs (topic) values ('{}'); {}"#, rig.topic, rig.insert_sql(1)));
+    rig.catch_up();
+    assert_eq!((rig.records().len(), rig.pg.value(r#"select count(*) from "Shop".jobs"#).as_str()), (8, "0"));
+
+    // A second relay, on a schema that the first one's role owns.
+    rig.pg.execute("create role other login");
+    rig.set("postgres.url", rig.pg.url().replace("postgres@", "other@")).set("postgres.slot", "other");
+    follow_the_first_hint(rig.set("outbox.status.mark", false));
+    rig.pg.execute("revoke all on outbox_relay.slots, outbox_messages from other");
+    rig.cli("run").exits(1).says("on outbox_relay.slots to").says("grant delete on");
+}
+
+#[test]
+fn printed_sql_can_include_a_role_with_the_least_privileges() {
+    let mut rig = Rig::bare();
+    rig.pg.execute("revoke all on schema public from public; revoke all on database postgres from public");
+    rig.pg.execute("create table jobs (id serial primary key, topic text, payload text, relayed_at timestamptz)");
+    rig.set("outbox.tables", "jobs, outbox_messages");
+    rig.set("postgres.url", rig.pg.url().replace("postgres@", "it's%22$setup$@"));
+    let script = rig.cli("init --print --role").exits(0).stdout;
+    rig.pg.execute(&format!("begin; {script} commit; {script}"));
+    assert_eq!(rig.cli("init").exits(0).stdout, "created slot outbox_relay\n");
+    rig.cli("check").exits(0).says("the role has all");
+    let updatable = "select table_name from information_schema.table_privileges
+        where table_schema = 'public' and grantee like 'it%' and privilege_type <> 'SELECT'";
+    assert_eq!(rig.pg.rows(updatable), ["jobs"]);
+    rig.pg.execute("revoke all on outbox_relay.held_topics from \"it's\"\"$setup$\"");
+    rig.cli("check").exits(0).says("may not hold events").never_says("has all");
 }
 
 #[test]

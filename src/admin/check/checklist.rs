@@ -21,19 +21,24 @@ pub(crate) struct Item {
 }
 
 #[derive(Default)]
-pub(super) struct Checklist(pub(super) Vec<Item>);
+pub(super) struct Checklist {
+    pub(super) items: Vec<Item>,
+    /// Postgres has refused a step for want of a privilege.
+    pub(super) has_denial: bool,
+}
 
 impl Checklist {
     pub(super) fn ok(&mut self, name: &'static str, detail: impl Into<String>) {
-        self.0.push(Item { name, verdict: Verdict::Ok, detail: detail.into(), fix: None });
+        self.items.push(Item { name, verdict: Verdict::Ok, detail: detail.into(), fix: None });
     }
 
     pub(super) fn warn(&mut self, name: &'static str, detail: impl Into<String>, fix: impl Into<String>) {
-        self.0.push(Item { name, verdict: Verdict::Warn, detail: detail.into(), fix: Some(fix.into()) });
+        self.items.push(Item { name, verdict: Verdict::Warn, detail: detail.into(), fix: Some(fix.into()) });
     }
 
     pub(super) fn fail(&mut self, name: &'static str, error: &Error) {
-        self.0.push(Item {
+        self.has_denial |= error.is_denial();
+        self.items.push(Item {
             name,
             verdict: Verdict::Fail,
             detail: error.message().to_owned(),

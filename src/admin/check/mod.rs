@@ -27,7 +27,7 @@ pub(crate) async fn run(settings: &Settings, is_offline: bool) -> Result<Vec<Ite
     if !is_offline {
         let mut kafka_list = Checklist::default();
         tokio::join!(postgres::check(&mut list, settings), kafka::check(&mut kafka_list, &cluster, settings));
-        list.0.append(&mut kafka_list.0);
+        list.items.append(&mut kafka_list.items);
         if let Some(mut registry) = Registry::new(settings) {
             let fix = "Check the settings under [registry]. Events that need a schema wait meanwhile.";
             let probe = async { registry.probe().await.map_err(|error| error.with_hint(fix)) };
@@ -36,5 +36,5 @@ pub(crate) async fn run(settings: &Settings, is_offline: bool) -> Result<Vec<Ite
             }
         }
     }
-    Ok(list.0)
+    Ok(list.items)
 }

@@ -1,25 +1,28 @@
 //! The Postgres part of the checklist.
 
 use super::checklist::{Checklist, in_time};
-use crate::admin::vetting;
+use crate::admin::{privileges, vetting};
 use crate::config::{OnGap, Settings, quote};
 use crate::delivery::HeldTopic;
 use crate::delivery::audit::Trail;
 use crate::error::{Error, ErrorKind, Result, size};
 use crate::mapping::{Role, Status, types};
 use crate::pgoutput::Column;
-use crate::postgres::catalog::server_facts::{self, ServerFacts};
+use crate::postgres::catalog::server_facts::ServerFacts;
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{self, Definition, Table, publication, walsender};
 use crate::postgres::connect::blockers::{self, naming_blockers};
-use crate::postgres::connect::grants;
 use crate::postgres::outbox::filter::Filter;
+use crate::postgres::privileges::Lacks;
 use crate::postgres::store::{dead_letters, held, hindrances, migrations};
-use crate::postgres::{Replication, Sql, Survey, joining, setup};
+use crate::postgres::{Replication, Sql, Survey, joining};
 
 pub(super) async fn check(list: &mut Checklist, settings: &Settings) {
     let connect = async {
-        Sql::connect(settings.target()?).await.map_err(|error| match error.kind() {
+        let target = settings.target()?;
+        let with_login_fix =
+            |error| privileges::login_fix(&error, target, settings).into_iter().fold(error, Error::with_hint);
+        Sql::connect(target).await.map_err(with_login_fix).map_err(|error| match error.kind() {
             _ if error.hint().is_some() => error,
             ErrorKind::Credentials => {
                 error.with_hint("Check the role, password and database in postgres.url, and pg_hba.conf.")
@@ -45,7 +48,7 @@ pub(super) async fn check(list: &mut Checklist, settings: &Settings) {
     let mut rest = Checklist::default();
     let steps = in_time(check_set_up(&mut rest, &sql, settings, &facts, slot.as_ref()));
     let finished = naming_blockers(&sql, blockers::warn, steps).await;
-    list.0.append(&mut rest.0);
+    list.items.append(&mut rest.items);
     if let Err(error) = finished {
         list.fail("postgres", &error);
     }
@@ -79,16 +82,7 @@ async fn check_set_up(
         list.record("replication", connection.map(|_| "the role may replicate, and no pooler is in the way"));
     }
     let tables = check_tables(list, sql, settings).await?;
-    let grants = server_facts::missing_grants(sql, &tables, settings.retention.is_some()).await;
-    list.record(
-        "privileges",
-        match grants.map_err(|error| grants::if_denied(error, || grants::grant_state(sql))) {
-            Ok(grants) if grants.is_empty() => Ok("the role has all that the relay needs"),
-            Ok(grants) => Err(Error::setup("the role lacks privileges")
-                .with_hint(format!("As their owner, run: {}", grants.join(" ")))),
-            Err(error) => Err(error),
-        },
-    );
+    check_privileges(list, sql, settings).await;
     if !tables.is_empty() {
         let coverage = publication::coverage(sql, &settings.publication, &tables).await?;
         for (table, coverage) in tables.iter().zip(&coverage) {
@@ -100,8 +94,8 @@ async fn check_set_up(
             .try_for_each(|(table, coverage)| coverage.check_publication(&settings.publication, table));
         list.record("publication", covers.map(|()| format!("{} gives every insert", settings.publication)));
     }
-    if let Ok(1..) = migrations::applied(sql).await
-        && let Some(shortfall) = setup::shortfall(sql, settings).await?
+    if let Ok(version @ 1..) = migrations::applied(sql).await
+        && let Some(shortfall) = migrations::shortfall(version)
     {
         list.warn("schema", shortfall.message(), shortfall.hint().unwrap_or_default());
     }
@@ -139,6 +133,19 @@ async fn check_set_up(
         list.warn("dead letters", format!("{letters} events are parked"), "See `outbox-relay dead-letters list`.");
     }
     Ok(())
+}
+
+async fn check_privileges(list: &mut Checklist, sql: &Sql, settings: &Settings) {
+    let Some(lacks) = list.attempt("privileges", Lacks::read(sql, settings)).await else { return };
+    let lacking = Error::setup("the role lacks privileges");
+    let holds = settings.limits.hold_limit_bytes > 0 && !settings.is_exactly_once;
+    match lacks.fix() {
+        Some(fix) if lacks.is_vital => list.fail("privileges", &lacking.with_hint(fix)),
+        // The catalog does not tell what an expression needs.
+        _ if list.has_denial => list.fail("privileges", &lacking.with_hint("Grant what was refused above.")),
+        Some(fix) if holds => list.warn("privileges", "the role may not hold events", fix),
+        _ => list.ok("privileges", "the role has all that the relay needs"),
+    }
 }
 
 fn check_audit(list: &mut Checklist, table: &Table, trail: Option<Trail>) {

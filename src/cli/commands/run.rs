@@ -1,5 +1,6 @@
 //! `run`
 
+use crate::admin;
 use crate::cli::signals::Signals;
 use crate::config::Settings;
 use crate::error::Result;
@@ -24,7 +25,7 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, mut signal
         if args.until_caught_up { Goal::UntilCaughtUp } else { Goal::UntilStopped },
     )?;
     tokio::select! {
-        outcome = relay.stopped() => return outcome,
+        outcome = relay.stopped() => return admin::privileges::explained(outcome, settings).await,
         () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
     }
     tokio::select! {

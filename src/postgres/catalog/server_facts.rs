@@ -1,6 +1,5 @@
-//! The server's settings and the role's privileges, for `check`.
+//! The server's settings, for `check`.
 
-use super::Table;
 use crate::error::Result;
 use crate::postgres::Sql;
 
@@ -31,27 +30,4 @@ impl ServerFacts {
             has_standbys: row.try_get("has_standbys")?,
         })
     }
-}
-
-/// The `grant` statements that the role lacks for running the relay.
-pub(crate) async fn missing_grants(sql: &Sql, tables: &[Table], deletes_rows: bool) -> Result<Vec<String>> {
-    let mut needed: Vec<(String, &str)> = Vec::new();
-    for table in tables {
-        let privileges = [Some("select"), table.is_marked().then_some("update"), deletes_rows.then_some("delete")];
-        needed.extend(privileges.into_iter().flatten().map(|privilege| (table.name.to_sql(), privilege)));
-    }
-    for table in ["slots", "tables", "dead_letters"] {
-        needed.extend(
-            ["select", "insert", "update", "delete"].map(|privilege| (format!("outbox_relay.{table}"), privilege)),
-        );
-    }
-    let query = "select not case when $2 = 'update' then has_any_column_privilege(to_regclass($1), $2) else has_table_privilege(to_regclass($1), $2) end";
-    let mut grants = Vec::new();
-    for (table, privilege) in needed {
-        // Null, for a table that `init` has yet to create.
-        if sql.query_one(query, &[&table, &privilege]).await?.try_get::<_, Option<bool>>(0)? == Some(true) {
-            grants.push(format!("grant {privilege} on {table} to {};", sql.role()));
-        }
-    }
-    Ok(grants)
 }

@@ -29,7 +29,7 @@ pub(crate) fn if_denied(error: impl Into<Error>, fix: impl FnOnce() -> String) -
     let error = error.into();
     if error.message().contains("row-level security") {
         error.with_hint(BYPASS_ROW_SECURITY)
-    } else if error.has_sqlstate(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE) {
+    } else if error.is_denial() {
         error.with_hint(fix())
     } else {
         error
