@@ -51,6 +51,7 @@ async fn execute(command: args::Configured, settings: &Settings) -> Result<()> {
         Init(args) => interruptible(signals, Box::pin(init::execute(&args, settings))).await,
         Check(args) => interruptible(signals, Box::pin(check::execute(&args, settings))).await,
         Preview(args) => interruptible(signals, Box::pin(preview::execute(&args, settings))).await,
+        Status(args) if args.watch => status::watch(&args, settings, signals).await,
         Status(args) => interruptible(signals, Box::pin(status::execute(&args, settings))).await,
         DeadLetters(command) => interruptible(signals, Box::pin(dead_letters::execute(command, settings))).await,
         Held(command) => interruptible(signals, Box::pin(held::execute(command, settings))).await,

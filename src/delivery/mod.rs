@@ -16,6 +16,7 @@ mod resume;
 #[cfg(test)]
 mod simulation;
 mod spool;
+pub(crate) mod tally;
 mod terms;
 
 pub(crate) use backoff::Backoff;

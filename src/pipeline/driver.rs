@@ -11,6 +11,7 @@ use super::event_writer::EventWriter;
 use super::exactly_once::ExactlyOnce;
 use crate::clock::{sleep_until, unix_time_us};
 use crate::delivery::audit::{Audit, Bounds, Passed};
+use crate::delivery::tally::Tally;
 use crate::delivery::{Diagnosis, Dispatcher, Limits, Opening, Outcome, Overlap, Resume, Ticket};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::mapping::Event;
@@ -32,6 +33,7 @@ pub(crate) struct Pipeline {
     /// It audits no table unless a session replaces it.
     pub(crate) audit: Audit,
     pub(crate) overlap: Overlap,
+    pub(crate) tally: Tally,
     exactly_once: Option<ExactlyOnce>,
     context: Context,
     sink: OpenSink,
@@ -63,6 +65,7 @@ impl Pipeline {
             resume: if exactly_once.is_some() { Resume::Unknown } else { Resume::Done },
             audit: Audit::new([], Bounds::USUAL),
             overlap: Overlap::default(),
+            tally: Tally::default(),
             sink: open_sink(context, exactly_once.as_ref()),
             exactly_once,
             writer: EventWriter::start(context, server, tables),
@@ -312,6 +315,7 @@ impl Pipeline {
             self.resume.admit(&mut self.dispatcher, event, now);
         }
         self.audit.shown(&origin, &self.dispatcher);
+        self.tally.shown(&origin, self.dispatcher.admitted());
     }
 }
 

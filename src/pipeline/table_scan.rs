@@ -14,8 +14,10 @@ use crate::delivery::{Backoff, OVERHEAD_BYTES};
 use crate::error::Result;
 use crate::mapping::{Event, Mapped, Mapper, Origin};
 use crate::postgres::catalog::Table;
+use crate::postgres::outbox::bookmark::Bookmark;
 use crate::postgres::outbox::cursor::{self, Cursor};
 use crate::postgres::outbox::filter::Filter;
+use crate::postgres::outbox::order::Order;
 use crate::postgres::outbox::rows;
 use crate::postgres::store::state;
 use crate::postgres::{Server, Sql, encoding};
@@ -31,8 +33,11 @@ pub(crate) struct Selection {
     pub(crate) place: usize,
     pub(crate) table: Table,
     pub(crate) filter: Filter,
-    /// Wait for writers older than this transaction id first. They may hold rows that the stream will not give.
+    /// Set for a resend, which waits for writers older than this transaction id first. They may hold rows that the stream
+    /// will not give.
     pub(crate) after_xid: Option<i64>,
+    /// Where an earlier resend was.
+    pub(crate) bookmark: Option<Bookmark>,
     /// SQL expressions that give a `bigint`, to be read along with each row.
     pub(crate) extras: Vec<String>,
     /// A row that gives no record will be parked, so formulas that fail on every row are waited for.
@@ -41,7 +46,7 @@ pub(crate) struct Selection {
 
 impl Selection {
     pub(crate) fn new(place: usize, table: &Table, filter: Filter) -> Self {
-        Self { place, table: table.clone(), filter, after_xid: None, extras: Vec::new(), parks: false }
+        Self { place, table: table.clone(), filter, after_xid: None, bookmark: None, extras: Vec::new(), parks: false }
     }
 }
 
@@ -50,6 +55,8 @@ pub(crate) struct Rows {
     pub(crate) events: Vec<Event>,
     /// Each row's extras, one row after another.
     pub(crate) extras: Vec<Option<i64>>,
+    /// In a resend, where it could go on after these rows, with the table's place.
+    pub(crate) bookmark: Option<(usize, Bookmark)>,
 }
 
 pub(crate) struct TableScan {
@@ -105,10 +112,17 @@ async fn read(
     let converter = if encoding::may_fail_to_convert(server) { Some(Sql::reconnect(server).await?) } else { None };
     let rules = &settings.rules;
     let mut mapper = Mapper::new(rules.clone());
-    for Selection { place, table, filter, after_xid, extras, parks } in selections {
-        if let Some(xid) = *after_xid {
-            wait_for_writers(health, &sql, table, xid).await?;
-        }
+    for Selection { place, table, filter, after_xid, bookmark, extras, parks } in selections {
+        let (bookmark, filter) = match *after_xid {
+            Some(xid) => {
+                wait_for_writers(health, &sql, table, xid).await?;
+                let (bookmark, left) = Bookmark::open(&sql, table, filter, xid, bookmark.as_ref()).await?;
+                (Some(bookmark), left)
+            }
+            None => (None, filter.clone()),
+        };
+        let terms = if bookmark.is_some() { Order::of(table).terms() } else { Vec::new() };
+        let marked = |at| bookmark.as_ref().map(|bookmark| (*place, bookmark.at(at)));
         let mut last_serial = cursor::last_serial(&sql, table).await?;
         // Of two rows that commit during the steps, only the later might be read, and so overtake the earlier.
         if after_xid.is_some() && last_serial.is_some() {
@@ -118,7 +132,7 @@ async fn read(
                 Err(_) => last_serial = None,
             }
         }
-        drop(steps.send(Ok(Step::Counted(rows::count(&sql, table, filter).await?.cast_unsigned()))).await);
+        drop(steps.send(Ok(Step::Counted(rows::count(&sql, table, &filter).await?.cast_unsigned()))).await);
         let source = Source::of(table, rules);
         let mut evaluator = Evaluator::new(server, settings, *parks);
         // Each of such rows gives an event at once, and needs no copy.
@@ -129,8 +143,16 @@ async fn read(
         let mut origin = Origin { table: Some(*place as u16), has_status: table.is_marked(), ..Origin::default() };
         let mut batch = Rows::default();
         let mut batch_bytes = 0;
-        let mut cursor = Cursor::open(&sql, table, filter, extras, last_serial).await?;
+        let mut cursor = Cursor::open(&sql, table, &filter, &[extras.as_slice(), &terms].concat(), last_serial).await?;
         while let Some(row) = cursor.next().await? {
+            // A batch ends only when the next row is known, since rows may share a place in the order.
+            if batch_bytes >= BATCH_BYTES {
+                let text = |term| row.try_get(width + 1 + extras.len() + term).map(|text| text.map(str::to_owned));
+                batch.bookmark = marked(Some((0..terms.len()).map(text).collect::<Result<_, _>>()?));
+                hand_over(std::mem::take(&mut batch), &std::mem::take(&mut raw_rows), &mut evaluator, health, steps)
+                    .await?;
+                batch_bytes = 0;
+            }
             if batch_bytes == 0 {
                 // When the row committed is not known any more.
                 origin.commit_time_us = unix_time_us();
@@ -157,12 +179,8 @@ async fn read(
             for index in width + 1..=width + extras.len() {
                 batch.extras.push(row.try_get(index)?.and_then(|text| text.parse().ok()));
             }
-            if batch_bytes >= BATCH_BYTES {
-                hand_over(std::mem::take(&mut batch), &std::mem::take(&mut raw_rows), &mut evaluator, health, steps)
-                    .await?;
-                batch_bytes = 0;
-            }
         }
+        batch.bookmark = marked(None);
         hand_over(batch, &raw_rows, &mut evaluator, health, steps).await?;
     }
     sql.close().await;
@@ -194,6 +212,7 @@ async fn hand_over(
                 done.extras.extend(extras);
             }
         }
+        done.bookmark = batch.bookmark.clone().filter(|_| rows.is_empty());
         drop(steps.send(Ok(Step::Rows(done))).await);
         match outcome {
             Ok(()) => health.clear(Concern::Resend),

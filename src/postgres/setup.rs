@@ -14,6 +14,7 @@ use super::outbox::rows;
 use super::store::state::{self, TableState};
 use super::store::{held, migrations};
 use crate::config::{Settings, TableName};
+use crate::delivery::tally::Tallied;
 use crate::error::{Error, Result};
 use crate::mapping::continuity;
 
@@ -188,5 +189,7 @@ pub(crate) fn fresh_state(settings: &Settings, table: &Table, coverage: &Coverag
         resend_after: None,
         roles: table.roles(),
         passed: None,
+        bookmark: None,
+        tally: Tallied::default(),
     }
 }

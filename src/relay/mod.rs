@@ -5,6 +5,7 @@
 mod auditor;
 mod handle;
 mod history;
+mod pace_meter;
 mod releaser;
 mod resend;
 mod revisions;

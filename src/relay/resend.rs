@@ -1,9 +1,11 @@
 //! The resend that `init` or `recover` left owing. It goes before the stream, through the same pipeline.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
 use crate::pipeline::{Context, Pipeline, Rows, Selection, TableScan};
+use crate::postgres::outbox::bookmark::Bookmark;
 use crate::postgres::outbox::filter::Filter;
 use crate::postgres::{Server, Survey};
 
@@ -14,6 +16,10 @@ pub(super) struct Resend {
     scan: Option<TableScan>,
     /// Its events are the first of the session, so they are the ones numbered below this.
     rows_read: u64,
+    /// Each with its table's place. It holds once that many events are settled.
+    ahead: VecDeque<(u64, usize, Bookmark)>,
+    /// For each table, the last that holds.
+    reached: Vec<Option<Bookmark>>,
     /// `None` once its end has been logged.
     reported_at: Option<Instant>,
 }
@@ -26,6 +32,7 @@ impl Resend {
             tracing::info!("resending the rows of {} that may be undelivered", table.name);
             Some(Selection {
                 after_xid,
+                bookmark: state.bookmark.as_deref().and_then(Bookmark::decode),
                 parks: true,
                 extras: vec!["xmin::text::bigint".to_owned()],
                 ..Selection::new(place, table, Filter::undelivered(table, state.horizon))
@@ -33,7 +40,8 @@ impl Resend {
         });
         let owed: Vec<Selection> = owed.collect();
         let scan = (!owed.is_empty()).then(|| TableScan::start(&context.settings, &context.health, server, owed));
-        Self { reported_at: scan.as_ref().map(|_| Instant::now()), scan, rows_read: 0 }
+        let reached = vec![None; survey.tables.len()];
+        Self { reported_at: scan.as_ref().map(|_| Instant::now()), scan, rows_read: 0, ahead: VecDeque::new(), reached }
     }
 
     pub(super) fn is_reading(&self) -> bool {
@@ -53,17 +61,26 @@ impl Resend {
     }
 
     pub(super) fn admit(&mut self, rows: Option<Rows>, pipeline: &mut Pipeline) {
-        let Some(Rows { events, extras }) = rows else {
+        let Some(Rows { events, extras, bookmark }) = rows else {
             self.scan = None;
             return;
         };
         self.rows_read += events.len() as u64;
+        self.ahead.extend(bookmark.map(|(table, bookmark)| (self.rows_read, table, bookmark)));
         for (event, xid) in events.iter().zip(extras) {
             if let Some(xid) = xid.and_then(|xid| xid.try_into().ok()) {
                 pipeline.overlap.resent(event, xid);
             }
         }
         pipeline.admit_all(events);
+    }
+
+    /// For each table, the bookmark to store when this many events are settled.
+    pub(super) fn bookmarks(&mut self, settled: u64) -> Vec<Option<String>> {
+        while let Some((_, table, bookmark)) = self.ahead.pop_front_if(|(rows, ..)| *rows <= settled) {
+            self.reached[table] = Some(bookmark);
+        }
+        self.reached.iter().map(|bookmark| bookmark.as_ref().map(Bookmark::encode)).collect()
     }
 
     /// Returns true once, when the resend has ended.

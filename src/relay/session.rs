@@ -85,6 +85,7 @@ impl<'a> Session<'a> {
         let mut pipeline = Pipeline::with_guarantee(context, server, &survey.tables, dispatcher, exactly_once);
         let trails = survey.tables.iter().zip(&survey.coverage).map(|(table, coverage)| coverage.trail(table));
         pipeline.audit = Audit::new(trails.zip(connection.passed.borrow().clone()), Bounds::USUAL);
+        pipeline.tally = connection.stored_tally();
         let mut reader = Reader::new(stream, relations, context, server);
         reader.is_raw = history.needs_raw_text;
         if let Some(held) = &held {
@@ -331,13 +332,13 @@ impl<'a> Session<'a> {
 
     /// Stores and confirms all that is settled, and hands the slot back.
     async fn finish(mut self, stop: &CancellationToken) -> Result<()> {
-        let passed = self.pipeline.passed();
+        let write = self.planner.plan(self.pipeline.dispatcher.safe_position(), self.pipeline.dispatcher.settled());
+        let progress = self.progress(write);
         let dispatcher = &self.pipeline.dispatcher;
-        let write = self.planner.plan(dispatcher.safe_position(), dispatcher.settled());
         let is_clean = self.pipeline.is_empty() && !dispatcher.in_transaction();
         let last_write = async {
             self.job.join_next().await;
-            self.connection.write(write, self.resend.is_done(&self.pipeline), passed).await
+            self.connection.write(write, progress).await
         };
         let (written, ()) = tokio::join!(within(2 * FAREWELL_TIME, "postgres", last_write), self.releaser.finish());
         written?;

@@ -11,9 +11,11 @@ use pgwire_replication::Lsn;
 use tokio::sync::{Mutex, MutexGuard, watch};
 use tokio_postgres::types::PgLsn;
 
+use super::pace_meter::PaceMeter;
 use crate::clock::within;
 use crate::config::Settings;
 use crate::delivery::audit::{Answer, Passed, Question};
+use crate::delivery::tally::{Tallied, Tally};
 use crate::delivery::{HeldTopic, Sample, StateWrite};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::mapping::Layout;
@@ -27,7 +29,7 @@ use crate::postgres::outbox::looks;
 use crate::postgres::publication_changes::{Change, Earlier, judge};
 use crate::postgres::store::dead_letters::{self, storable};
 use crate::postgres::store::state::{self, Writer};
-use crate::postgres::store::{held, hindrances, migrations};
+use crate::postgres::store::{held, hindrances, migrations, reports};
 use crate::postgres::{Server, Sql, Survey, encoding, gaps, seal};
 use crate::stream::Reader;
 use crate::telemetry::metrics;
@@ -68,6 +70,16 @@ pub(super) struct Inspection {
     pub(super) held: Option<Vec<HeldTopic>>,
 }
 
+/// What is stored along with a position. By default, all stays as it was.
+#[derive(Default)]
+pub(super) struct Progress {
+    pub(super) has_resent: bool,
+    /// For each table, as are the next two.
+    pub(super) passed: Option<Vec<Option<Passed>>>,
+    pub(super) bookmarks: Vec<Option<String>>,
+    pub(super) tallies: Vec<Tallied>,
+}
+
 pub(super) struct StateConnection {
     settings: Arc<Settings>,
     pub(super) server: Server,
@@ -76,6 +88,7 @@ pub(super) struct StateConnection {
     epoch: i64,
     walsender_pid: i32,
     sql: Mutex<Sql>,
+    meter: Mutex<PaceMeter>,
     /// Each table's identity, and the publication's definition, as last found sound.
     accepted: Mutex<Vec<(String, Option<String>)>>,
     /// The tables that came by a pattern and have been dropped, each with a position that is past all its rows.
@@ -123,7 +136,13 @@ impl StateConnection {
             epoch,
             walsender_pid,
             sql: Mutex::new(sql),
+            meter: Mutex::default(),
         })
+    }
+
+    pub(super) fn stored_tally(&self) -> Tally {
+        let Survey { tables, state, .. } = &self.survey;
+        Tally::new(tables.iter().map(|table| state.table(&table.key()).map(|state| state.tally).unwrap_or_default()))
     }
 
     /// The connection, replaced if someone has ended it.
@@ -261,12 +280,15 @@ impl StateConnection {
         Ok(current.filter(is_changed).map(|table| table.key()))
     }
 
-    /// The regular look at everything that can go wrong without the stream saying so. It also leaves the causes of
-    /// these topics' troubles for `status` and `check`. Each comes with whether all events wait for it.
-    pub(super) async fn inspect(&self, troubles: Vec<(String, String, bool)>) -> Result<Inspection> {
+    /// The regular look at everything that can go wrong without the stream saying so. It also leaves the relay's own
+    /// troubles and those of these topics for `status` and `check`. A topic comes with whether all events wait for it.
+    pub(super) async fn inspect(&self, own: Vec<String>, troubles: Vec<(String, String, bool)>) -> Result<Inspection> {
         self.check_publication().await?;
         let sql = self.sql().await?;
         let slot = self.slot(&sql).await?;
+        if self.survey.schema_version >= migrations::WITH_PROGRESS {
+            reports::tell_troubles(&sql, &self.settings.slot, Some(self.epoch), &own).await?;
+        }
         let mut held = update_gauges(&sql, &self.settings.slot, &slot).await?;
         if let Some(held) = &mut held {
             // A row without events says that the topic is waited for, which one that was just released is not.
@@ -287,13 +309,10 @@ impl StateConnection {
     }
 
     /// The publication is checked after the position was reached and before it is stored. Had Postgres skipped a row
-    /// before that position, the change that made it do so would show. Without `passed`, the audit's state stays.
-    pub(super) async fn write(
-        &self,
-        write: StateWrite,
-        has_resent: bool,
-        passed: Option<Vec<Option<Passed>>>,
-    ) -> Result<Sample> {
+    /// before that position, the change that made it do so would show.
+    pub(super) async fn write(&self, write: StateWrite, progress: Progress) -> Result<Sample> {
+        let Progress { has_resent, passed, bookmarks, tallies } = progress;
+        let now = Instant::now();
         self.check_publication().await?;
         if let Some(passed) = passed {
             self.passed.send_replace(passed);
@@ -303,15 +322,21 @@ impl StateConnection {
         let tables: Vec<String> = self.survey.tables.iter().map(Table::key).collect();
         let resent = recorded.iter().filter(|table| has_resent && table.resend_after.is_some());
         let resent: Vec<String> = resent.map(|table| table.name.clone()).collect();
+        let mut meter = self.meter.lock().await;
         let writer = Writer {
             slot: &self.settings.slot,
             epoch: self.epoch,
             tables: &tables,
             resent: &resent,
             passed: &passed,
+            bookmarks: &bookmarks,
+            tallies: &tallies,
+            pace: meter.pace(write.settled, now),
             schema_version: self.survey.schema_version,
         };
-        state::write(&*self.sql().await?, &writer, write).await
+        let sample = state::write(&*self.sql().await?, &writer, write).await?;
+        meter.written(write.settled, sample.own_xid, now);
+        Ok(sample)
     }
 
     /// Notes a gap that only the stream shows, so that `recover` knows of it, and returns it as the error.

@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::history::History;
 use super::session::Session;
+use super::upkeep::trouble_note;
 use super::{Goal, revisions, take_slot};
 use crate::config::{OnGap, Settings};
 use crate::delivery::Backoff;
@@ -33,6 +34,7 @@ pub(super) async fn run(context: Context, goal: Goal, stop: CancellationToken) -
     tokio::select! {
         outcome = retry(context.clone(), goal, &stop, &revisions) => outcome,
         never = revisions::follow(&context, &revisions) => match never {},
+        never = trouble_note::keep(&context) => match never {},
         never = heartbeat => never,
     }
 }

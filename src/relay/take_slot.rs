@@ -7,7 +7,7 @@ use pgwire_replication::Lsn;
 use tokio_postgres::error::SqlState;
 
 use super::history::History;
-use super::state_connection::{self, StateConnection};
+use super::state_connection::{self, Progress, StateConnection};
 use super::upkeep::{Retention, new_tables};
 use crate::delivery::{HeldTopic, Sample, StateWrite};
 use crate::error::{Error, ErrorKind, Result};
@@ -97,7 +97,8 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
         history.awaits_table = false;
         let connection = StateConnection::take(context, sql, survey, stream.walsender_pid).await?;
         let retention = Retention::plan(settings, &connection)?;
-        let first_sample = connection.write(StateWrite { position, horizon: None, settled: 0 }, false, None).await?;
+        let first_sample =
+            connection.write(StateWrite { position, horizon: None, settled: 0 }, Progress::default()).await?;
         Ok(TakenSlot { stream, connection, position, first_sample, retention, held })
     })
     .await

@@ -123,6 +123,10 @@ impl Health {
         self.0.borrow().troubles.values().cloned().collect()
     }
 
+    pub(crate) fn is_connecting(&self) -> bool {
+        self.0.borrow().phase == Phase::Connecting
+    }
+
     pub(crate) fn has_trouble(&self, concern: Concern) -> bool {
         self.0.borrow().troubles.contains_key(&concern)
     }

@@ -228,3 +228,59 @@ fn recover_can_accept_the_gap() {
     rig.catch_up();
     assert_eq!(rig.verify_against(&rig.expected("seq > 5")), 0);
 }
+
+/// Owes a resend of 3,000 rows, and kills the relay when it has stored how far it came: to the row whose topic is missing.
+fn interrupt_a_resend(rig: &mut Rig, table: &str) -> String {
+    let missing = format!("{}-late", rig.topic);
+    rig.pg.execute(&format!(
+        "create table jobs ({table}, topic text, payload text, dedup_key text);
+        insert into jobs (topic, dedup_key) select case n when 2000 then '{missing}' else '{}' end, n from generate_series(1, 3000) n",
+        rig.topic
+    ));
+    rig.set("outbox.tables", "jobs").set("delivery.hold_limit", 0).set("delivery.buffer", "64KiB");
+    rig.cli("init --existing send").exits(0);
+    let relay = rig.spawn("run");
+    relay.until_logged(&missing);
+    eventually("the bookmark is stored", || rig.status()["pending"].as_i64() < Some(1400));
+    missing
+}
+
+/// How many records there are, after checking that each row of the topic has one.
+fn finish_the_resend(rig: &Rig, missing: &str, log: &str) -> usize {
+    rig.kafka.create_topics(&[missing], 1, &[]);
+    rig.catch_up().says(log).never_says("left out");
+    let records = rig.records();
+    let keys: std::collections::HashSet<&str> = records.iter().map(Consumed::key_text).collect();
+    for key in rig.pg.rows(&format!("select dedup_key from jobs where topic = '{}'", rig.topic)) {
+        assert!(keys.contains(key.as_str()), "row {key} was lost");
+    }
+    records.len()
+}
+
+#[test]
+fn an_interrupted_resend_goes_on_from_where_it_was_whatever_orders_the_table() {
+    for (table, move_back, guarantee) in [
+        ("seq bigserial primary key", "seq = -seq", "at-least-once"),
+        ("created_at timestamptz default now()", "created_at = '2001-01-01'", "exactly-once"),
+        ("id uuid default gen_random_uuid()", "payload = 'changed'", "at-least-once"),
+    ] {
+        let mut rig = Rig::bare();
+        let missing = interrupt_a_resend(rig.set("delivery.guarantee", guarantee), table);
+        rig.pg.execute(&format!("update jobs set {move_back} where dedup_key = '2900'"));
+        let records = finish_the_resend(&rig, &missing, "goes on from where it was");
+        assert!(records < 3400, "{records} records for {table}");
+    }
+}
+
+#[test]
+fn a_resend_starts_again_when_its_place_has_lost_its_meaning() {
+    for (table, change) in [
+        ("seq serial", "alter table jobs drop seq; alter table jobs add seq int default 0"),
+        ("id uuid", "create index backwards on jobs ((-dedup_key::int)); cluster jobs using backwards"),
+    ] {
+        let mut rig = Rig::bare();
+        let missing = interrupt_a_resend(&mut rig, table);
+        rig.pg.execute(change);
+        finish_the_resend(&rig, &missing, "starts again");
+    }
+}

@@ -35,7 +35,7 @@ fn long_prepared_and_savepoint_transactions_are_recovered_and_older_rows_are_not
     long.batch_execute("commit").unwrap();
     nested.batch_execute("commit").unwrap();
     rig.pg.execute("vacuum freeze outbox_messages");
-    assert_eq!(rig.status()["pending"], 147);
+    assert_eq!(rig.status()["pending"], 144, "the three that were delivered meanwhile are tallied");
     lose_slot_and_recover(&rig);
     assert_eq!(rig.verify(), 3, "only what was delivered while they were open is sent again");
 }
@@ -93,4 +93,29 @@ fn the_horizon_holds_across_the_wraparound_of_transaction_ids() {
     assert_eq!(rig.status()["pending"], 100);
     lose_slot_and_recover(&rig);
     assert_eq!(rig.verify(), 0);
+}
+
+#[test]
+fn pending_falls_in_a_backlog_and_hides_no_row_that_commits_late() {
+    let mut rig = Rig::new();
+    rig.set("delivery.hold_limit", 0).set("delivery.buffer", "64KiB").set("outbox.retention", "0s");
+    let mut late = rig.pg.client();
+    late.batch_execute(&format!("begin; {}", rig.insert_sql(7))).unwrap();
+    // The backlog drains as far as the event whose topic is missing, in the middle of a transaction.
+    rig.insert(512);
+    let stuck = rig.insert_sql(1).replace(&rig.topic, "missing-in-backlog");
+    rig.pg.execute(&[rig.insert_sql(2048), stuck, rig.insert_sql(100)].join(";"));
+    late.batch_execute("commit").unwrap();
+    for _ in 0..2 {
+        let relay = rig.spawn("run");
+        relay.until_logged("missing-in-backlog");
+        // The tally may lack a run of events where it stalls, and another where a relay was killed.
+        eventually("pending falls", || rig.status()["pending"].as_i64() < Some(108 + 2 * 256));
+        assert!(rig.status()["pending"].as_i64() >= Some(108));
+    }
+    assert_eq!(rig.pg.value("select count(*) from outbox_messages"), "2668", "retention goes by the horizon");
+    // However many delivered rows the application deletes, newer ones count.
+    rig.insert(50);
+    rig.pg.execute("delete from outbox_messages where seq <= 2000");
+    assert!(rig.status()["pending"].as_i64() >= Some(50));
 }

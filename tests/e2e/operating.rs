@@ -72,6 +72,11 @@ fn probes_metrics_and_status_tell_the_truth_while_kafka_is_frozen() {
         (&status["pending"], &status["state"], &status["dead_letters"]),
         (&42.into(), &"streaming".into(), &0.into())
     );
+    eventually("status gives the same causes", || {
+        let troubles: Vec<String> = serde_json::from_value(rig.status()["troubles"].clone()).unwrap();
+        troubles.join("\n") == relay.get("/readyz").1
+    });
+    rig.cli("status").says("streaming, and not ready").says("0 events a second; not catching up");
     assert!(
         status["lag_bytes"].as_i64() > Some(2_000_000)
             && status["retained_bytes"].as_i64() >= status["lag_bytes"].as_i64()
@@ -87,6 +92,7 @@ fn probes_metrics_and_status_tell_the_truth_while_kafka_is_frozen() {
     eventually("the gauges fall", || {
         relay.metric("oldest_unacked_age_seconds") == 0.0 && relay.metric("in_flight_bytes") == 0.0
     });
+    eventually("status has no trouble", || rig.status()["troubles"] == serde_json::json!([]));
     relay.terminate();
     rig.cli("status").exits(0).says("stopped").says("0 in public.outbox_messages");
 }
@@ -124,6 +130,57 @@ fn logs_are_json_on_request_and_have_no_colour_off_a_terminal() {
         lines.last().unwrap()["level"] == "ERROR"
             && lines.last().unwrap()["hint"].as_str().unwrap().contains("recover")
     );
+}
+
+#[test]
+fn no_output_can_steer_a_terminal() {
+    const STEERING: [char; 4] = ['\u{202e}', '\u{2028}', '\u{9b}', '\u{2066}'];
+    let mut rig = Rig::bare();
+    let text = String::from_iter(STEERING);
+    // A control character is refused in this name.
+    rig.set("postgres.publication", text.replace('\u{9b}', ""));
+    let mut said = vec![rig.cli("init").exits(0), rig.cli("check"), rig.cli("check --json")];
+    rig.pg.execute(&format!("select outbox_relay.enqueue('{text}', '\"{text}\"', '{text}')"));
+    said.push(rig.catch_up());
+    for command in ["dead-letters list", "dead-letters show 1", "preview", "preview --json", "verify --all --json"] {
+        said.push(rig.cli(command));
+    }
+    assert_eq!(rig.letters()[0]["key"], text, "JSON keeps its meaning");
+    rig.pg.execute(&format!("alter table outbox_messages rename to \"{text}\""));
+    said.extend(["text", "json"].map(|format| rig.set("log.format", format).cli("run").exits(3).says("202e")));
+    for finished in said {
+        assert!(!finished.stdout.contains(STEERING) && !finished.stderr.contains(STEERING), "{finished:?}");
+    }
+}
+
+#[test]
+fn a_variable_that_is_nearly_a_setting_is_named_and_stops_nothing() {
+    let rig = Rig::new();
+    for (command, times) in [("run --until-caught-up", 1), ("check --offline", 2)] {
+        let mut command = rig.command(command);
+        command.env("OUTBOX_RELAY_LOG_LEVEL", "hunter2").env("OUTBOX_RELAY_POSTGRES_PORT", "tcp://127.0.0.1:1");
+        let Finished { stdout, stderr, .. } = Rig::finish(command).exits(0).never_says("hunter2").never_says("_PORT");
+        assert_eq!((stdout + &stderr).matches("OUTBOX_RELAY_LOG__LEVEL").count(), times);
+    }
+}
+
+#[test]
+fn a_watch_shows_why_a_running_relay_does_not_have_the_slot() {
+    let rig = Rig::on(Postgres::start(&["max_wal_senders=1"]), Kafka::shared()).initialized();
+    let mut other = rig.command("run");
+    rig.pg.until("not exists (select from pg_stat_replication)");
+    other.env("OUTBOX_RELAY_POSTGRES__SLOT", "other");
+    let mut init = rig.command("init");
+    init.env("OUTBOX_RELAY_POSTGRES__SLOT", "other");
+    Rig::finish(init).exits(0);
+    let other = rig.spawn_command(other);
+    other.until("streaming");
+    let (_relay, watch) = (rig.spawn("run"), rig.spawn("status --watch"));
+    watch.until_logged("stopped, and not ready");
+    watch.until_logged("max_wal_senders");
+    other.terminate();
+    watch.until_logged("streaming: ");
+    watch.terminate();
 }
 
 #[test]

@@ -52,3 +52,19 @@ fn rows_that_an_earlier_release_delivered_in_between_are_no_alarm() {
     rig.catch_up().never_says("left out");
     assert_eq!(rig.verify_against(&rig.expected("seq <= 3")), 0);
 }
+
+#[test]
+fn a_resend_that_an_earlier_release_left_owing_is_sent_before_and_after_the_migration() {
+    for is_migrated in [false, true] {
+        let rig = first_release();
+        rig.pg.execute("update outbox_relay.tables set resend_after = pg_current_xact_id()");
+        rig.cli("status").exits(0).says("3 in public.outbox_messages").says("until `outbox-relay init`");
+        if is_migrated {
+            rig.pg.execute(&rig.cli("init --print").stdout);
+            rig.cli("status").exits(0).says("3 in public.outbox_messages").says("0 events a second");
+        }
+        rig.catch_up().says("resending");
+        rig.cli(&format!("dead-letters retry --error large --to-topic {}", rig.topic)).exits(0).says("delivered 1");
+        assert_eq!((rig.records().len(), &rig.status()["pending"]), (4, &0.into()));
+    }
+}

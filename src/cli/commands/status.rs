@@ -1,48 +1,116 @@
 //! `status`
 
-use serde_json::json;
+use std::time::{Duration, Instant, SystemTime};
+
+use serde_json::{Value, json};
 
 use super::held::topic_json;
 use crate::admin;
-use crate::admin::status::Status;
-use crate::cli::output::{print, print_json};
+use crate::admin::status::{Rates, Status, TableStatus};
+use crate::cli::output::{self, print, print_json};
+use crate::cli::signals::Signals;
+use crate::clock::within;
 use crate::config::Settings;
 use crate::delivery::HeldTopic;
-use crate::error::{Result, printable, size};
+use crate::error::{Response, Result, printable, size};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// Counting may read a whole table, so a watch rests at least this many times as long as it took.
+const REST_PER_READ: u32 = 4;
+/// A watch must not show old figures for ever because Postgres has gone silent.
+const LONGEST_READ: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  outbox-relay status --json | jq .pending")]
+#[command(after_help = "Examples:\n  outbox-relay status --watch\n  outbox-relay status --json | jq .pending")]
 pub(in crate::cli) struct Args {
-    /// Print a JSON object
+    /// Print a JSON object; with --watch, one a line
     #[arg(long)]
     json: bool,
+    /// Keep it up to date until interrupted
+    #[arg(long)]
+    pub(in crate::cli) watch: bool,
 }
 
 pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<()> {
-    let Status { state, explanation, slot, tables, dead_letters: letters, held, hindrances } =
-        admin::status::read(settings).await?;
-    let slot = slot.as_ref();
-    let lag = slot.and_then(|slot| slot.lag_bytes);
-    let retained = slot.and_then(|slot| slot.retained_bytes);
-    let headroom = slot.and_then(|slot| slot.headroom_bytes);
-    if args.json {
-        return print_json(&json!({
-            "state": state,
-            "detail": explanation,
-            "slot": settings.slot,
-            "confirmed_lsn": slot.and_then(|slot| slot.confirmed).map(|lsn| lsn.to_string()),
-            "lag_bytes": lag,
-            "retained_bytes": retained,
-            "headroom_bytes": headroom,
-            "pending": tables.iter().map(|table| table.pending).sum::<i64>(),
-            "dead_letters": letters,
-        "hindrances": hindrances,
-            "held": held.iter().map(topic_json).collect::<Vec<_>>(),
-            "tables": tables.iter().map(|table| json!({ "name": table.name, "pending": table.pending, "resend_owed": table.is_resend_owed })).collect::<Vec<_>>(),
-        }));
+    let status = admin::status::read(settings).await?;
+    if args.json { print_json(&as_json(&status, &settings.slot)) } else { print(as_text(&status, &settings.slot)) }
+}
+
+/// Ends well at a signal.
+pub(in crate::cli) async fn watch(args: &Args, settings: &Settings, mut signals: Signals) -> Result<()> {
+    tokio::select! {
+        outcome = Box::pin(keep_printing(args, settings)) => outcome,
+        () = signals.next() => Ok(()),
     }
-    let by_table: Vec<String> = tables.iter().map(|table| format!("{} in {}", table.pending, table.name)).collect();
-    let limit = match headroom {
+}
+
+/// Rides out the errors that a running relay would.
+async fn keep_printing(args: &Args, settings: &Settings) -> Result<()> {
+    let mut has_connected = false;
+    while !output::is_closed() {
+        let started = Instant::now();
+        let status = match within(LONGEST_READ, "postgres", Box::pin(admin::status::read(settings))).await {
+            Err(error) if error.response(has_connected) != Response::Retry => return Err(error),
+            status => status,
+        };
+        has_connected |= status.is_ok();
+        match &status {
+            Ok(status) if args.json => output::print_json_line(&as_json(status, &settings.slot))?,
+            Err(error) if args.json => output::print_json_line(&json!({ "error": error.one_line() }))?,
+            _ => {
+                let text = match &status {
+                    Ok(status) => as_text(status, &settings.slot),
+                    Err(error) => line("error", &error.one_line()),
+                };
+                let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+                output::print_screen(&format!("{}\n{text}", line("at", &time)))?;
+            }
+        }
+        let rest = if status.is_ok() { started.elapsed() * REST_PER_READ } else { Duration::ZERO };
+        tokio::time::sleep(rest.max(WATCH_INTERVAL)).await;
+    }
+    Ok(())
+}
+
+fn as_json(status: &Status, name: &str) -> Value {
+    let slot = status.slot.as_ref();
+    let table = |table: &TableStatus| json!({ "name": table.name, "pending": table.pending, "resend_owed": table.is_resend_owed });
+    json!({
+        "state": status.state,
+        "detail": status.explanation,
+        "troubles": status.troubles,
+        "slot": name,
+        "confirmed_lsn": slot.and_then(|slot| slot.confirmed).map(|lsn| lsn.to_string()),
+        "lag_bytes": slot.and_then(|slot| slot.lag_bytes),
+        "retained_bytes": slot.and_then(|slot| slot.retained_bytes),
+        "headroom_bytes": slot.and_then(|slot| slot.headroom_bytes),
+        "pending": status.pending(),
+        "events_per_second": status.rates.map(|rates| rounded(rates.settled)),
+        "catch_up_seconds": status.catch_up_s(),
+        "dead_letters": status.dead_letters,
+        "hindrances": status.hindrances,
+        "held": status.held.iter().map(topic_json).collect::<Value>(),
+        "tables": status.tables.iter().map(table).collect::<Value>(),
+    })
+}
+
+fn rounded(rate: f64) -> f64 {
+    if rate < 10.0 { (rate * 10.0).round() / 10.0 } else { rate.round() }
+}
+
+fn line(label: &str, text: &str) -> String {
+    format!("{label:14}{}", printable(text))
+}
+
+fn as_text(status: &Status, name: &str) -> String {
+    let Status { state, explanation, troubles, .. } = status;
+    let slot = status.slot.as_ref();
+    let readiness = if troubles.is_empty() { "" } else { ", and not ready" };
+    let mut lines = vec![line("state", &format!("{state}{readiness}: {explanation}"))];
+    lines.extend(troubles.iter().map(|cause| line("trouble", cause)));
+    let by_table: Vec<String> =
+        status.tables.iter().map(|table| format!("{} in {}", table.pending, table.name)).collect();
+    let limit = match slot.and_then(|slot| slot.headroom_bytes) {
         Some(bytes) if slot.is_some_and(|slot| slot.is_at_risk()) => {
             format!(", and only {} of headroom under max_slot_wal_keep_size", size(bytes))
         }
@@ -50,22 +118,36 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
         None => String::new(),
     };
     let or_dash = |bytes: Option<i64>| bytes.map_or_else(|| "-".to_owned(), size);
-    let lines = [
-        ("state", format!("{state}: {explanation}")),
-        ("slot", settings.slot.clone()),
-        ("pending", by_table.join(", ")),
-        ("dead letters", letters.to_string()),
-        ("lag", or_dash(lag)),
-        ("retained WAL", format!("{}{limit}", or_dash(retained))),
-    ];
-    let held = held.iter().map(|topic| match &topic.held {
-        HeldTopic { topic, cause, events: 0, .. } => ("waits for", format!("{topic}: {cause}")),
-        HeldTopic { topic, cause, events, .. } => ("held", format!("{events} events of {topic}: {cause}")),
-    });
-    let hindrances = hindrances.into_iter().map(|hindrance| ("held back", hindrance));
-    lines
-        .into_iter()
-        .chain(held)
-        .chain(hindrances)
-        .try_for_each(|(label, text)| print(format!("{label:14}{}", printable(&text))))
+    lines.extend([
+        line("slot", name),
+        line("pending", &by_table.join(", ")),
+        line("rate", &rate(status)),
+        line("dead letters", &status.dead_letters.to_string()),
+        line("lag", &or_dash(slot.and_then(|slot| slot.lag_bytes))),
+        line("retained WAL", &format!("{}{limit}", or_dash(slot.and_then(|slot| slot.retained_bytes)))),
+    ]);
+    lines.extend(status.held.iter().map(|topic| match &topic.held {
+        HeldTopic { topic, cause, events: 0, .. } => line("waits for", &format!("{topic}: {cause}")),
+        HeldTopic { topic, cause, events, .. } => line("held", &format!("{events} events of {topic}: {cause}")),
+    }));
+    lines.extend(status.hindrances.iter().map(|hindrance| line("held back", hindrance)));
+    lines.join("\n")
+}
+
+fn rate(status: &Status) -> String {
+    let Some(Rates { settled, written }) = status.rates else {
+        return "unknown, as are the relay's troubles, until `outbox-relay init` has upgraded the schema".to_owned();
+    };
+    let outlook = match status.catch_up_s() {
+        Some(0) => "caught up".to_owned(),
+        Some(seconds) => {
+            let seconds = if seconds > 600 { seconds / 60 * 60 } else { seconds };
+            format!("about {} to catch up", humantime::format_duration(Duration::from_secs(seconds)))
+        }
+        // What came in since the last state write is no backlog.
+        None if settled > 0.0 && status.pending() as f64 <= 3.0 * settled => "keeping up".to_owned(),
+        None if written > 0.0 => format!("not catching up, with {} a second written", rounded(written)),
+        None => "not catching up".to_owned(),
+    };
+    format!("{} events a second; {outlook}", rounded(settled))
 }

@@ -10,10 +10,11 @@ use futures_util::TryStreamExt;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow, SimpleQueryStream};
 
 use super::filter::Filter;
+use super::order::Order;
 use super::rows::needs;
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::{Role, types};
+use crate::mapping::Role;
 use crate::postgres::catalog::Table;
 use crate::postgres::{Sql, encoding};
 
@@ -41,16 +42,8 @@ enum Way {
     Finished,
 }
 
-/// The nearest that the table comes to insertion order.
 fn order(table: &Table) -> String {
-    let counts_up = table.column(Role::Id).is_some_and(|id| types::is_integer(id.type_oid));
-    let serial = || table.facts.serial.as_deref().map(quote);
-    table.quoted(Role::Seq).or_else(serial).or_else(|| table.quoted(Role::Id).filter(|_| counts_up)).unwrap_or_else(
-        || {
-            let by_transaction = "age(xmin) desc, cmin::text::bigint, ctid".to_owned();
-            table.quoted(Role::CreatedAt).into_iter().chain([by_transaction]).collect::<Vec<_>>().join(", ")
-        },
-    )
+    Order::of(table).to_sql()
 }
 
 /// The text of a few rows, newest first. Where no index tells which those are, any will do unless `may_sort`.

@@ -132,6 +132,16 @@ impl Filter {
         Self(format!("age(xmin) > (select age({}::xid))", escape_literal(xid)))
     }
 
+    #[cfg(feature = "cli")]
+    pub(super) fn written_up_to(xid: u32) -> Self {
+        Self(format!("age(xmin) >= (select age('{xid}'::xid))"))
+    }
+
+    /// Takes null for false, so that [`Self::without`] keeps such a row.
+    pub(super) fn surely(condition: &str) -> Self {
+        Self(format!("({condition}) is true"))
+    }
+
     /// Rows that a relay with this state has yet to come to, or that a poller has yet to mark.
     #[cfg(feature = "cli")]
     pub(crate) fn on_their_way(table: &Table, state: Option<&TableState>) -> Self {

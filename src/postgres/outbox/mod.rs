@@ -1,5 +1,6 @@
 //! The application's outbox tables: reading, marking and deleting their rows.
 
+pub(crate) mod bookmark;
 pub(crate) mod clues;
 pub(crate) mod cursor;
 pub(crate) mod filter;
@@ -8,4 +9,7 @@ pub(crate) mod formulas;
 pub(crate) mod looks;
 pub(crate) mod mark_trial;
 pub(crate) mod marks;
+pub(crate) mod order;
+#[cfg(feature = "cli")]
+pub(crate) mod pending;
 pub(crate) mod rows;

@@ -8,13 +8,14 @@ use crate::postgres::Sql;
 use crate::postgres::connect::grants::{grant_create, grant_state, if_denied};
 
 /// In order, from version 1.
-pub(crate) const MIGRATIONS: [&str; 6] = [
+pub(crate) const MIGRATIONS: [&str; 7] = [
     include_str!("../../../migrations/0001_state.sql"),
     include_str!("../../../migrations/0002_functions.sql"),
     include_str!("../../../migrations/0003_inbox.sql"),
     include_str!("../../../migrations/0004_audit.sql"),
     include_str!("../../../migrations/0005_held.sql"),
     include_str!("../../../migrations/0006_row_keys.sql"),
+    include_str!("../../../migrations/0007_progress.sql"),
 ];
 
 /// The relay runs on any schema from this version on, and does without what later ones add.
@@ -24,6 +25,8 @@ pub(crate) const WITH_AUDIT: usize = 4;
 pub(crate) const WITH_HELD: usize = 5;
 /// From this version on, a dead letter has the primary key of its row.
 pub(crate) const WITH_ROW_KEYS: usize = 6;
+/// From this version on, bookmarks, tallies and the reports for `status` are stored.
+pub(crate) const WITH_PROGRESS: usize = 7;
 
 /// The migrations after the first `applied`, each followed by the record of its version.
 pub(crate) fn script(applied: usize) -> Vec<String> {
@@ -63,7 +66,8 @@ pub(crate) async fn require(sql: &Sql) -> Result<usize> {
 /// What an older schema lacks, in words.
 pub(crate) fn shortfall(version: usize) -> Option<Error> {
     let lacks = match version {
-        WITH_ROW_KEYS.. => return None,
+        WITH_PROGRESS.. => return None,
+        WITH_ROW_KEYS => "an interrupted resend starts again, and `status` shows neither progress nor troubles",
         WITH_HELD => "a retried dead letter finds its row only by its id",
         WITH_AUDIT => "one sick topic holds up all others",
         _ => {

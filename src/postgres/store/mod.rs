@@ -7,4 +7,5 @@ pub(crate) mod known_slots;
 pub(crate) mod migrations;
 #[cfg(feature = "cli")]
 pub(crate) mod parked_events;
+pub(crate) mod reports;
 pub(crate) mod state;

@@ -5,9 +5,11 @@ use postgres_protocol::escape::escape_literal;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::PgLsn;
 
+use super::reports::Pace;
 use super::{held, migrations};
 use crate::config::Settings;
 use crate::delivery::audit::Passed;
+use crate::delivery::tally::Tallied;
 use crate::delivery::{Sample, StateWrite};
 use crate::error::{Error, Result};
 use crate::mapping::{ColumnNames, continuity};
@@ -60,6 +62,10 @@ pub(crate) struct TableState {
     pub(crate) roles: ColumnNames,
     /// `None` also if a relay has run since that did not audit.
     pub(crate) passed: Option<Passed>,
+    /// The resend's bookmark, as it is stored. Only a state write stores it and the
+    /// tally, so any other change to the table's state voids both.
+    pub(crate) bookmark: Option<String>,
+    pub(crate) tally: Tallied,
 }
 
 impl State {
@@ -215,15 +221,19 @@ pub(crate) async fn all_tables(sql: &Sql) -> Result<Vec<TableState>> {
 pub(crate) async fn tables_on_cluster(sql: &Sql, system_identifier: i64) -> Result<Vec<TableState>> {
     let rows = sql.query(include_str!("sql/read_tables.sql"), &[&system_identifier]).await?;
     let read = |row: &tokio_postgres::Row| {
+        let horizon: Option<i64> = row.try_get("horizon")?;
+        let tally = row.try_get::<_, Option<&str>>("tally")?.unwrap_or_default();
         Ok(TableState {
             slot: row.try_get("slot")?,
             name: row.try_get("table_name")?,
             identity: row.try_get("identity")?,
             marks: row.try_get("marks")?,
-            horizon: row.try_get("horizon")?,
+            horizon,
             resend_after: row.try_get("resend_after")?,
             roles: row.try_get::<_, Option<&str>>("roles")?.map(continuity::decode).unwrap_or_default(),
             passed: row.try_get::<_, Option<&str>>("audit")?.and_then(Passed::decode),
+            bookmark: row.try_get("bookmark")?,
+            tally: Tallied::decode(tally, horizon.map(i64::cast_unsigned)),
         })
     };
     rows.iter().map(read).collect()
@@ -272,6 +282,11 @@ pub(crate) struct Writer<'a> {
     pub(crate) resent: &'a [String],
     /// For each of `tables`.
     pub(crate) passed: &'a [Option<Passed>],
+    /// For each of `tables`, or empty. Where there is none, the stored one stays.
+    pub(crate) bookmarks: &'a [Option<String>],
+    /// For each of `tables`. If it is empty, the stored ones stay.
+    pub(crate) tallies: &'a [Tallied],
+    pub(crate) pace: Option<Pace>,
     pub(crate) schema_version: usize,
 }
 
@@ -279,12 +294,27 @@ pub(crate) async fn write(sql: &Sql, writer: &Writer<'_>, write: StateWrite) -> 
     let position = PgLsn::from(write.position.0);
     let horizon = write.horizon.map(u64::cast_signed);
     let passed: Vec<Option<String>> = writer.passed.iter().map(|passed| passed.as_ref().map(Passed::encode)).collect();
-    // A long value that is assigned to itself is not written again.
-    let audit = ", audit_position = $3, audit = case when audit = given.passed then audit else given.passed end";
-    let audit = if writer.schema_version >= migrations::WITH_AUDIT { audit } else { "" };
+    let tallies: Vec<Option<String>> = writer.tallies.iter().map(Tallied::encode).collect();
+    let pace = writer.pace.as_ref().map(Pace::encode);
+    let mut slot_columns = "";
+    let mut table_columns = String::new();
+    if writer.schema_version >= migrations::WITH_AUDIT {
+        // A long value that is assigned to itself is not written again.
+        table_columns +=
+            ", audit_position = $3, audit = case when audit = given.passed then audit else given.passed end";
+    }
+    if writer.schema_version >= migrations::WITH_PROGRESS {
+        slot_columns = ", pace = $10";
+        table_columns +=
+            ", bookmark = coalesce(new_bookmark, bookmark), tally = case when $9 = '{}' then tally else new_tally end";
+    }
+    let statement = include_str!("sql/write_state.sql")
+        .replace("{slot_columns}", slot_columns)
+        .replace("{table_columns}", &table_columns);
+    let Writer { slot, epoch, tables, resent, bookmarks, .. } = writer;
     let parameters: [&dyn Parameter; _] =
-        [&writer.slot, &writer.epoch, &position, &horizon, &writer.tables, &writer.resent, &passed];
-    let rows = sql.query(&include_str!("sql/write_state.sql").replace("{audit}", audit), &parameters).await?;
+        [slot, epoch, &position, &horizon, tables, resent, &passed, bookmarks, &tallies, &pace];
+    let rows = sql.query(&statement, &parameters).await?;
     let row = rows.first().ok_or_else(|| Error::unavailable("another process has taken the slot"))?;
     let xid = |index| row.try_get::<_, i64>(index).map(i64::cast_unsigned);
     Ok(Sample { xmin: xid(0)?, own_xid: xid(1)?, flushed: slot::wal_end(sql).await? })

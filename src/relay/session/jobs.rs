@@ -6,7 +6,7 @@ use super::Session;
 use crate::delivery::{Sample, StateWrite};
 use crate::error::{Error, Result};
 use crate::relay::auditor::{self, Looked};
-use crate::relay::state_connection::{Inspection, in_time};
+use crate::relay::state_connection::{Inspection, Progress, in_time};
 use crate::relay::stop::Stop;
 
 /// The result of a job on the state connection. One runs at a time.
@@ -38,10 +38,9 @@ impl Session<'_> {
         };
         if let Some(write) = write {
             let connection = self.connection.clone();
-            let has_resent = self.resend.is_done(&self.pipeline);
-            let passed = self.pipeline.passed();
+            let progress = self.progress(write);
             self.job.spawn(in_time(async move {
-                Ok(Job::Wrote { write, sample: connection.write(write, has_resent, passed).await?, is_for_stop })
+                Ok(Job::Wrote { write, sample: connection.write(write, progress).await?, is_for_stop })
             }));
         } else if self.monitor.poll_due(now) {
             let connection = self.connection.clone();
@@ -51,7 +50,8 @@ impl Session<'_> {
                 dispatcher.holds.troubles().chain(dispatcher.ailment().map(|(topic, cause)| (topic, cause, true)));
             let causes =
                 causes.map(|(topic, cause, is_awaited)| (topic.to_owned(), cause.to_owned(), is_awaited)).collect();
-            self.job.spawn(in_time(async move { connection.inspect(causes).await.map(Job::Inspected) }));
+            let own = self.context.health.troubles();
+            self.job.spawn(in_time(async move { connection.inspect(own, causes).await.map(Job::Inspected) }));
         } else if self.stop.is_draining() {
             // The rest is for the audit, which can wait for the next session.
         } else if let Some(table) = self.auditor.doubted.pop() {
@@ -61,6 +61,21 @@ impl Session<'_> {
             let look = auditor::look(self.connection.clone(), table, question);
             self.job.spawn(in_time(async { look.await.map(Job::Looked) }));
         }
+    }
+
+    pub(super) fn progress(&mut self, write: StateWrite) -> Progress {
+        let pipeline = &mut self.pipeline;
+        // Nothing is skipped on trust before the stream is read.
+        let passed = if self.resend.is_reading() {
+            Some(pipeline.audit.passed(&pipeline.dispatcher))
+        } else {
+            pipeline.passed()
+        };
+        let has_resent = self.resend.is_done(pipeline);
+        // The audit would call a row missed that the next resend passes over, unless its own state is stored too.
+        let bookmarks = if passed.is_some() || has_resent { self.resend.bookmarks(write.settled) } else { Vec::new() };
+        let tallies = pipeline.tally.sum_up(write.settled, write.position, write.horizon);
+        Progress { has_resent, passed, bookmarks, tallies }
     }
 
     pub(super) async fn job_done(&mut self, job: Result<Result<Job>, tokio::task::JoinError>) -> Result<()> {

@@ -3,6 +3,7 @@
 pub(super) mod new_tables;
 mod retention;
 mod slot_monitor;
+pub(super) mod trouble_note;
 
 pub(super) use retention::Retention;
 pub(super) use slot_monitor::SlotMonitor;

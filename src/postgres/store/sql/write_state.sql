@@ -1,13 +1,16 @@
--- Stores position $3 and horizon $4 for slot $1, if epoch $2 is still the current one. $5 lists the writer's tables, and
--- $6 those whose resend it has finished. The horizon of a table rests while its resend is owed. $7 is what the
--- audit has passed of each table.
+-- Stores position $3, horizon $4 and pace $10 for slot $1, if epoch $2 is still the current one. $5 lists the writer's
+-- tables, and $6 those whose resend it has finished. The horizon of a table rests while its resend is owed. For each
+-- table, $7 is what the audit has passed, $8 the resend's bookmark and $9 the tally.
 with fenced as (
-    update outbox_relay.slots set position = $3, updated_at = now() where slot = $1 and epoch = $2 returning slot
+    update outbox_relay.slots set position = $3, updated_at = now() {slot_columns}
+    where slot = $1 and epoch = $2 returning slot
 ),
 horizons as (
     update outbox_relay.tables t
-    set horizon = greatest(horizon, $4::bigint::text::xid8), resend_after = null {audit}
-    from fenced, unnest($5, $7) as given (name, passed)
-    where t.slot = fenced.slot and table_name = given.name and (resend_after is null or table_name = any($6))
+    set horizon = greatest(horizon, case when resend_after is null or table_name = any($6) then $4::bigint::text::xid8 end),
+        resend_after = case when table_name <> all($6) then resend_after end {table_columns}
+    from fenced, unnest($5, $7, $8, $9) as given (name, passed, new_bookmark, new_tally)
+    where t.slot = fenced.slot and table_name = given.name
+        and (resend_after is null or table_name = any($6) or new_bookmark is not null)
 )
 select pg_snapshot_xmin(pg_current_snapshot())::text::bigint, pg_current_xact_id()::text::bigint from fenced

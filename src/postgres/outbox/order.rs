@@ -1,0 +1,62 @@
+//! The nearest that a table comes to insertion order, and a row's place in it.
+
+use postgres_protocol::escape::escape_literal;
+
+use crate::config::quote;
+use crate::mapping::{Role, types};
+use crate::postgres::catalog::Table;
+
+/// The text of each of [`Order::terms`] for one row.
+pub(crate) type Place = Vec<Option<String>>;
+
+pub(crate) struct Order {
+    /// A column that counts up, or else one that dates the rows.
+    pub(super) column: Option<String>,
+    /// Rows that the column does not tell apart go by their transactions.
+    is_by_transaction: bool,
+}
+
+impl Order {
+    pub(crate) fn of(table: &Table) -> Self {
+        let name = |role| table.column(role).map(|column| column.name.clone());
+        let counts_up = table.column(Role::Id).is_some_and(|id| types::is_integer(id.type_oid));
+        let counter = name(Role::Seq).or_else(|| table.facts.serial.clone()).or(name(Role::Id).filter(|_| counts_up));
+        Self { is_by_transaction: counter.is_none(), column: counter.or_else(|| name(Role::CreatedAt)) }
+    }
+
+    fn list(&self, by_transaction: [&str; 3]) -> Vec<String> {
+        let by_transaction = by_transaction.into_iter().filter(|_| self.is_by_transaction).map(str::to_owned);
+        self.column.as_deref().map(quote).into_iter().chain(by_transaction).collect()
+    }
+
+    /// What follows `order by`.
+    pub(super) fn to_sql(&self) -> String {
+        self.list(["age(xmin) desc", "cmin::text::bigint", "ctid"]).join(", ")
+    }
+
+    /// The expressions that give a row's [`Place`].
+    pub(crate) fn terms(&self) -> Vec<String> {
+        self.list(["xmin", "cmin", "ctid"])
+    }
+
+    /// A condition that holds only for rows which came before this place when it was read. It may be null for others.
+    pub(super) fn before(&self, place: &Place) -> Option<String> {
+        let literals: Vec<Option<String>> = place.iter().map(|text| text.as_deref().map(escape_literal)).collect();
+        let (own, rest) = literals.split_at_checked(usize::from(self.column.is_some()))?;
+        let tie = match rest {
+            [] if !self.is_by_transaction => "false".to_owned(),
+            // An age wraps around after two billion transactions. A delete that was rolled back leaves an `xmax` and
+            // changes `cmin`, so within a transaction the row's address must agree too.
+            [Some(xmin), Some(cmin), Some(ctid)] if self.is_by_transaction => format!(
+                "age({xmin}::xid) >= 0 and age(xmin) > age({xmin}::xid) or xmin = {xmin}::xid and xmax = '0'::xid \
+                 and cmin::text::bigint <= {cmin}::bigint and ctid < {ctid}::tid"
+            ),
+            _ => return None,
+        };
+        Some(match (self.column.as_deref().map(quote), own) {
+            (Some(column), [Some(value)]) => format!("{column} < {value} or {column} = {value} and ({tie})"),
+            (Some(column), _) => format!("{column} is not null or ({tie})"),
+            (None, _) => tie,
+        })
+    }
+}

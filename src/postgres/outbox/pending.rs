@@ -1,0 +1,55 @@
+//! How many of a table's rows wait to be delivered, for `status`.
+
+use super::bookmark::Bookmark;
+use super::filter::Filter;
+use super::rows::needs;
+use crate::error::Result;
+use crate::postgres::Sql;
+use crate::postgres::catalog::Table;
+use crate::postgres::store::state::TableState;
+
+pub(crate) struct Pending {
+    pub(crate) rows: i64,
+    /// Those of them that were written after the given transaction.
+    pub(crate) new_rows: i64,
+}
+
+/// Reads the table once.
+pub(crate) async fn count(
+    sql: &Sql,
+    table: &Table,
+    state: Option<&TableState>,
+    has_held: bool,
+    since_xid: Option<u64>,
+) -> Result<Pending> {
+    let horizon = state.and_then(|state| state.horizon);
+    let mut owed = Filter::undelivered(table, horizon);
+    // Marks speak for themselves.
+    let state = state.filter(|_| table.pending().is_none());
+    let resent = match state.and_then(|state| Some((Bookmark::decode(state.bookmark.as_ref()?)?, state.resend_after))) {
+        Some((bookmark, Some(_))) => bookmark.sent(sql, table, &owed).await?,
+        Some((bookmark, None)) => bookmark.resent_beyond(horizon),
+        None => None,
+    };
+    if let Some(resent) = resent {
+        owed = owed.without(resent);
+    }
+    let tally = state.and_then(|state| state.tally.total());
+    // The tally cannot stand for a row that is newer than all it counts, however many of its own rows have been deleted.
+    let tallied = tally.map_or_else(Filter::none, |count| Filter::written_up_to(count.greatest_xid));
+    let tallied = owed.clone().and(tallied);
+    let new = since_xid.map_or_else(Filter::none, |xid| Filter::all().without(Filter::written_up_to(xid as u32)));
+    let held = if has_held && Filter::tells_held(table) { Filter::held(table) } else { Filter::none() };
+    let query = format!(
+        "select count(*), count(*) filter (where {tallied}), count(*) filter (where {}), count(*) filter (where {new})
+        from {} where {}",
+        tallied.clone().and(held.clone()),
+        table.name.to_sql(),
+        owed.or(held).of_events(table),
+    );
+    let row = sql.query_one(&query, &[]).await.map_err(needs(sql, table, "select"))?;
+    let (all, tallied, held): (i64, i64, i64) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+    // A held event is settled, and is still pending.
+    let settled = tally.map_or(0, |count| count.events.try_into().unwrap_or(i64::MAX)).min(tallied);
+    Ok(Pending { rows: all - (settled - held).max(0), new_rows: row.try_get(3)? })
+}

@@ -1,0 +1,61 @@
+//! What a running relay leaves in `outbox_relay.slots` for `status`, which may run on another machine.
+//!
+//! Format 1 of the pace is a JSON object with a `version` and the fields of [`Pace`].
+
+use serde_json::json;
+
+use super::dead_letters::storable;
+use crate::error::Result;
+use crate::postgres::Sql;
+
+/// How many events were settled in the seconds before a state write.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Pace {
+    pub(crate) events: u64,
+    pub(crate) seconds: f64,
+    /// Rows with a greater transaction id were written since those seconds began.
+    pub(crate) since_xid: u64,
+}
+
+impl Pace {
+    pub(super) fn encode(&self) -> String {
+        json!({ "version": 1, "events": self.events, "seconds": self.seconds, "since_xid": self.since_xid }).to_string()
+    }
+
+    #[cfg(feature = "cli")]
+    fn decode(text: &str) -> Option<Self> {
+        let json = serde_json::from_str(text).ok().filter(|json: &serde_json::Value| json["version"] == 1)?;
+        Some(Self {
+            events: json["events"].as_u64()?,
+            seconds: json["seconds"].as_f64().filter(|seconds| *seconds > 0.0)?,
+            since_xid: json["since_xid"].as_u64()?,
+        })
+    }
+}
+
+/// Needs the schema `WITH_PROGRESS`. The slot's holder gives its epoch, and then writes only a change.
+pub(crate) async fn tell_troubles(sql: &Sql, slot: &str, epoch: Option<i64>, troubles: &[String]) -> Result<()> {
+    let troubles: Vec<String> = troubles.iter().map(|cause| storable(cause, sql.server.is_utf8())).collect();
+    sql.execute(include_str!("sql/tell_troubles.sql"), &[&slot, &epoch, &troubles]).await.map(drop)
+}
+
+#[cfg(feature = "cli")]
+pub(crate) struct Report {
+    /// With its age in seconds. `None` if nothing has moved of late.
+    pub(crate) pace: Option<(Pace, f64)>,
+    pub(crate) troubles: Vec<String>,
+}
+
+/// Needs the schema `WITH_PROGRESS`. What a relay that is gone has left does not count.
+#[cfg(feature = "cli")]
+pub(crate) async fn read(sql: &Sql, slot: &str, is_held: bool) -> Result<Report> {
+    let query = "select case when $2 and updated_at > now() - interval '5 seconds' then pace end,
+            date_part('epoch', now() - updated_at),
+            case when coalesce(troubled_at > now() - interval '10 seconds', $2) then troubles end
+        from outbox_relay.slots where slot = $1";
+    let row = sql.query_one(query, &[&slot, &is_held]).await?;
+    Ok(Report {
+        pace: row.try_get::<_, Option<&str>>(0)?.and_then(Pace::decode).zip(Some(row.try_get(1)?)),
+        troubles: row.try_get::<_, Option<Vec<String>>>(2)?.unwrap_or_default(),
+    })
+}
