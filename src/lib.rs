@@ -24,6 +24,8 @@ mod delivery;
 #[cfg(feature = "relay")]
 mod error;
 #[cfg(feature = "relay")]
+mod http;
+#[cfg(feature = "relay")]
 mod mapping;
 #[cfg(feature = "relay")]
 mod pgoutput;

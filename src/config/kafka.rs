@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::new_topics::NewTopics;
+use super::oauth::{self, OAuth};
 use super::secret::secret_source;
 use super::{Secret, SecretSource};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::raw_settings::{self, PROPERTIES, RawSettings};
 
 /// Properties that the promise rests on, each with the values that only repeat what the relay sets.
@@ -22,8 +23,10 @@ const FIXED: [(&str, &[&str]); 9] = [
     ("transactional.id", &[]),
 ];
 
-/// librdkafka's second names for the properties that the relay sets.
-const ALIASES: [(&str, &str); 5] = [
+/// librdkafka's second names for the properties that the relay sets or reads.
+const ALIASES: [(&str, &str); 7] = [
+    ("sasl.oauthbearer.client.credentials.client.id", "sasl.oauthbearer.client.id"),
+    ("sasl.oauthbearer.client.credentials.client.secret", "sasl.oauthbearer.client.secret"),
     ("request.required.acks", "acks"),
     ("delivery.timeout.ms", "message.timeout.ms"),
     ("message.send.max.retries", "retries"),
@@ -44,9 +47,9 @@ pub(crate) struct KafkaSettings {
     pub(crate) brokers: Option<String>,
     /// Any of them may be a password or a key.
     pub(crate) properties: BTreeMap<String, Secret>,
-    /// Read for each client, in place of `sasl.password`.
+    /// Read for each client, in place of `sasl.password` or OAuth's client secret.
     pub(crate) password_file: Option<PathBuf>,
-    pub(crate) oauth_token: Option<SecretSource>,
+    oauth_token: Option<SecretSource>,
     /// Records carry the time of sending, not that of their commit.
     pub(crate) stamps_when_sent: bool,
     pub(crate) partitioner: Partitioner,
@@ -62,7 +65,7 @@ impl KafkaSettings {
             let value = raw.take(&key, |value| admit(name, raw_settings::scalar(value)?))?;
             properties.extend(value.flatten().map(|value| (name.to_owned(), value)));
         }
-        let settings = Self {
+        Ok(Self {
             brokers: raw.list("kafka.brokers", broker)?.map(|brokers| brokers.join(",")),
             properties,
             password_file: raw.string("kafka.password_file")?.map(PathBuf::from),
@@ -74,19 +77,26 @@ impl KafkaSettings {
             )?,
             create_topics: raw.flag("kafka.create_topics", false)?,
             new_topics: NewTopics::read(raw)?,
-        };
-        // rdkafka's admin client has no way to be given a token.
-        if settings.create_topics && settings.oauth_token.is_some() {
-            return Err(Error::settings("kafka.create_topics does not work with an OAuth token")
-                .with_hint("Create the topics beforehand, or let the brokers create them on first use."));
-        }
-        Ok(settings)
+        })
+    }
+
+    /// `None` if the clients need no token. Commands that use no broker do not ask, and so need no secret.
+    pub(crate) fn oauth(&self) -> Result<Option<OAuth>> {
+        OAuth::read(&self.properties, self.oauth_token.as_ref(), self.password_file.as_deref())
+    }
+
+    /// Without those that the relay acts on itself.
+    pub(crate) fn librdkafka_properties(&self) -> impl Iterator<Item = (&str, &str)> {
+        let all = self.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
+        all.filter(|(name, _)| !oauth::PROPERTIES.contains(name))
     }
 
     pub(super) fn take_credentials(&mut self, new: Self) {
-        let is_credential = |name: &String| name.starts_with("sasl.") || name.starts_with("ssl.");
+        let is_credential = |name: &String| ["sasl.", "ssl.", "https."].iter().any(|start| name.starts_with(start));
         self.properties.retain(|name, _| !is_credential(name));
         self.properties.extend(new.properties.into_iter().filter(|(name, _)| is_credential(name)));
+        self.password_file = new.password_file;
+        self.oauth_token = new.oauth_token;
     }
 }
 

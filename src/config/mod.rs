@@ -1,9 +1,12 @@
 //! Settings, from TOML and the environment.
 
+pub(crate) mod authorities;
 pub(crate) mod conninfo;
+mod http;
 pub(crate) mod java_stores;
 mod kafka;
 mod new_topics;
+mod oauth;
 mod process;
 #[cfg_attr(not(feature = "avro"), expect(dead_code, reason = "no registry can be asked"))]
 mod registry;
@@ -18,12 +21,14 @@ mod target;
 mod tests;
 pub(crate) mod text;
 
+pub(crate) use http::{HttpsFiles, Url};
 pub(crate) use kafka::{KafkaSettings, Partitioner};
+pub(crate) use oauth::{OAuth, TokenSource};
 #[cfg(feature = "cli")]
 pub(crate) use process::ProcessSettings;
-pub(crate) use registry::RegistrySettings;
 #[cfg(feature = "avro")]
-pub(crate) use registry::Url;
+pub(crate) use registry::Credentials;
+pub(crate) use registry::RegistrySettings;
 pub(crate) use secret::{Secret, SecretSource};
 pub(crate) use settings::OnGap;
 pub use settings::Settings;

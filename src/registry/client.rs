@@ -51,7 +51,6 @@ impl Registry {
     }
 
     /// Passes if it lets us in, and answers as a registry does.
-    #[cfg(feature = "cli")]
     pub(crate) async fn probe(&mut self) -> Result<()> {
         let subject = Subject { group: "default".to_owned(), name: "outbox-relay-check".to_owned() };
         match self.by_version(&subject, "latest").await {

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::connection::{Connection, Failure, MOST_REFERENCES, Reply, escaped};
+use super::connection::{Connection, Failure, MOST_REFERENCES, Reply};
+use crate::http::escaped;
 use crate::mapping::schemas::{Ids, Texts};
 
 fn ids(answer: &Value) -> Reply<Ids> {

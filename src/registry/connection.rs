@@ -1,20 +1,13 @@
 //! Requests to the registry: its addresses, the credentials, and whose fault a refusal is.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::Request;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
-use super::http;
-use crate::config::{RegistrySettings, Secret, Url};
+use crate::config::{Credentials, RegistrySettings, Secret};
+use crate::http;
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 /// How many schemas one may refer to, in all.
 pub(super) const MOST_REFERENCES: usize = 1000;
-
-pub(super) fn escaped(text: &str) -> impl std::fmt::Display {
-    utf8_percent_encode(text, ESCAPED)
-}
 
 pub(super) enum Failure {
     /// It lacks the subject or the schema.
@@ -54,18 +47,21 @@ impl Connection {
 
     async fn call(&mut self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Reply<String> {
         let mut reply = Err(Failure::Strange);
+        let credentials = self.settings.credentials();
         // A token that has expired costs one more try.
         let tries = if self.token.is_some() { 2 } else { 1 };
         for url in self.settings.urls.clone().iter().flat_map(|url| std::iter::repeat_n(url, tries)) {
-            let mut request = Request::builder().method(method).uri(format!("{}{path}", url.path));
-            let authorization = self.authorization().await.map_err(Failure::Trouble)?;
-            let own = self.settings.headers.iter().map(|(name, value)| (name.as_str(), value.expose()));
-            for (name, value) in
-                own.chain(headers.iter().copied()).chain(authorization.as_deref().map(|value| ("authorization", value)))
+            let mut request =
+                Request::builder().method(method).uri(format!("{}{path}", url.path.trim_end_matches('/')));
+            let authorization = self.authorization(&credentials).await.map_err(Failure::Trouble)?;
+            let own = credentials.headers.iter().map(|(name, value)| (name.as_str(), value.expose()));
+            for (name, value) in own
+                .chain(headers.iter().copied())
+                .chain(authorization.iter().map(|value| ("authorization", value.expose())))
             {
                 request = request.header(name, value);
             }
-            let answer = http::send(&self.settings, url, request, body.to_owned()).await;
+            let answer = http::send(&credentials.files, url, request, body.to_owned()).await;
             self.token.take_if(|_| matches!(answer, Ok((401 | 403, _))));
             reply = answer.map_err(Failure::Trouble).and_then(|(status, body)| judge(status, body));
             if !matches!(reply, Err(Failure::Trouble(_) | Failure::Strange)) {
@@ -75,43 +71,26 @@ impl Connection {
         reply
     }
 
-    async fn authorization(&mut self) -> Result<Option<String>, String> {
-        if let Some(source) = &self.settings.token {
-            let token = source.fetch().await.map_err(|problem| format!("registry.token: {problem}"))?;
-            return Ok(Some(format!("Bearer {}", token.expose().trim())));
+    async fn authorization(&mut self, credentials: &Credentials) -> Result<Option<Secret>, String> {
+        let bearer = |token: &Secret| Secret::new(format!("Bearer {}", token.expose().trim()));
+        if let Some(source) = &credentials.token {
+            return Ok(Some(bearer(&source.fetch().await.map_err(|problem| format!("registry.token: {problem}"))?)));
         }
         if self.token.is_none() {
-            let basic = self.basic().await?;
-            let Some(url) = &self.settings.token_url else { return Ok(basic) };
-            self.token =
-                Some(self.log_in(url, basic).await.map_err(|problem| format!("registry.token_url: {problem}"))?);
+            let basic = basic(credentials).await?;
+            let Some(url) = &credentials.token_url else { return Ok(basic) };
+            let basic = basic.ok_or("registry.token_url: it needs registry.username and registry.password")?;
+            let grant = http::log_in(&credentials.files, url, &basic, credentials.token_scope.as_deref()).await;
+            self.token = Some(grant.map_err(|problem| format!("registry.token_url: {problem}"))?.0);
         }
-        Ok(self.token.as_ref().map(|token| format!("Bearer {}", token.expose())))
+        Ok(self.token.as_ref().map(bearer))
     }
+}
 
-    /// Without a name, the password is taken to be `name:password`.
-    async fn basic(&self) -> Result<Option<String>, String> {
-        let Some(source) = &self.settings.password else { return Ok(None) };
-        let password = source.fetch().await.map_err(|problem| format!("registry.password: {problem}"))?;
-        let parts: Vec<&str> = self.settings.username.iter().chain([&password]).map(Secret::expose).collect();
-        Ok(Some(format!("Basic {}", BASE64_STANDARD.encode(parts.join(":")))))
-    }
-
-    /// OAuth's grant of client credentials.
-    async fn log_in(&self, url: &Url, basic: Option<String>) -> Result<Secret, String> {
-        let basic = basic.ok_or("it needs registry.username and registry.password")?;
-        let request = Request::post(if url.path.is_empty() { "/" } else { &url.path }).header("authorization", basic);
-        let request = request.header("content-type", "application/x-www-form-urlencoded");
-        let scope =
-            self.settings.token_scope.as_ref().map(|scope| format!("&scope={}", escaped(scope))).unwrap_or_default();
-        let (status, body) =
-            http::send(&self.settings, url, request, format!("grant_type=client_credentials{scope}")).await?;
-        let answer: Value = serde_json::from_str(&body).unwrap_or_default();
-        answer["access_token"]
-            .as_str()
-            .map(Secret::new)
-            .ok_or_else(|| format!("it answers {status}, and gives no token"))
-    }
+async fn basic(credentials: &Credentials) -> Result<Option<Secret>, String> {
+    let Some(source) = &credentials.password else { return Ok(None) };
+    let password = source.fetch().await.map_err(|problem| format!("registry.password: {problem}"))?;
+    Ok(Some(http::basic(credentials.username.as_ref(), &password)))
 }
 
 /// A refusal parks events, so it must be the registry's own: a wrong path or a proxy gives 404 too.

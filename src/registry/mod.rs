@@ -4,6 +4,5 @@ mod apicurio;
 mod client;
 mod confluent;
 mod connection;
-mod http;
 
 pub(crate) use client::Registry;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use crate::config::Settings;
-use crate::error::printable;
+use crate::error::{Result, printable};
 use crate::pipeline::Context;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -23,20 +23,28 @@ pub(super) async fn follow(context: &Context, revisions: &watch::Sender<Arc<Sett
         let Some(text) = last_text.as_ref().filter(|_| last_text == earlier_text && last_text != refused_text) else {
             continue;
         };
-        match current.revised(text) {
-            Ok(revised) => {
-                tracing::info!(
-                    "the settings' file has changed; its topic lists and credentials apply, and the rest after a restart"
-                );
-                if let Some(cluster) = &context.kafka {
-                    cluster.revise(&revised.kafka);
-                }
-                revisions.send_replace(Arc::new(revised));
-            }
+        match current.revised(text).and_then(|revised| adopt(revised, context, revisions)) {
+            Ok(_) => tracing::info!(
+                "the settings' file has changed; its topic lists and credentials apply, and the rest after a restart"
+            ),
             Err(error) => {
                 tracing::warn!("the settings' file has changed, and is ignored: {}", printable(&error.one_line()));
                 refused_text.clone_from(&last_text);
             }
         }
     }
+}
+
+/// New clients and the next session get these settings.
+pub(super) fn adopt(
+    revised: Settings,
+    context: &Context,
+    revisions: &watch::Sender<Arc<Settings>>,
+) -> Result<Arc<Settings>> {
+    if let Some(cluster) = &context.kafka {
+        cluster.revise(&revised.kafka)?;
+    }
+    let revised = Arc::new(revised);
+    revisions.send_replace(revised.clone());
+    Ok(revised)
 }

@@ -1,6 +1,11 @@
 //! TLS, SASL, ACLs and compression, against real listeners.
 
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
+
+use openssl::ssl::{SslAcceptor, SslFiletype, SslMethod};
 
 use crate::support::*;
 
@@ -9,11 +14,13 @@ struct Secured {
     certificates: Certificates,
     tls_port: u16,
     sasl_port: u16,
+    /// OAUTHBEARER without TLS.
+    clear_port: u16,
 }
 
 /// The plain listener, which the test itself uses, is a superuser's.
 fn secured(further: &[&str]) -> Secured {
-    let (certificates, tls_port, sasl_port) = (Certificates::new(), free_port(), free_port());
+    let (certificates, tls_port, sasl_port, clear_port) = (Certificates::new(), free_port(), free_port(), free_port());
     certificates.issue("broker", "ca", "broker", Some("IP:127.0.0.1"));
     certificates.issue("client", "ca", "relay", None);
     let login = |mechanism: &str, module: &str, options: &str| {
@@ -21,9 +28,10 @@ fn secured(further: &[&str]) -> Secured {
             "listener.name.sasl_ssl.{mechanism}.sasl.jaas.config=org.apache.kafka.common.security.{module}LoginModule required {options};"
         )
     };
+    let oauth = login("oauthbearer", "oauthbearer.OAuthBearer", r#"unsecuredLoginStringClaim_sub="broker""#);
     let properties = [
-        format!("listeners={{listeners}},SSL://127.0.0.1:{tls_port},SASL_SSL://127.0.0.1:{sasl_port}"),
-        "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL".to_owned(),
+        format!("listeners={{listeners}},SSL://127.0.0.1:{tls_port},SASL_SSL://127.0.0.1:{sasl_port},SASL_PLAINTEXT://127.0.0.1:{clear_port}"),
+        "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL,SASL_PLAINTEXT:SASL_PLAINTEXT".to_owned(),
         format!("ssl.keystore.type=PEM\nssl.keystore.location={}", certificates.path("broker.pem")),
         format!(
             "ssl.truststore.type=PEM\nssl.truststore.location={}\nssl.client.auth=required",
@@ -33,12 +41,14 @@ fn secured(further: &[&str]) -> Secured {
         login("plain", "plain.Plain", r#"user_relay="hunter2""#),
         login("scram-sha-256", "scram.Scram", ""),
         login("scram-sha-512", "scram.Scram", ""),
-        login("oauthbearer", "oauthbearer.OAuthBearer", r#"unsecuredLoginStringClaim_sub="broker""#),
+        oauth.replace("sasl_ssl", "sasl_plaintext"),
+        oauth,
+        "listener.name.sasl_plaintext.sasl.enabled.mechanisms=OAUTHBEARER".to_owned(),
     ];
     let properties: Vec<&str> = properties.iter().map(String::as_str).chain(further.iter().copied()).collect();
     let mut rig = Rig::on(Postgres::start(&[]), Kafka::start(1, &properties)).initialized();
     rig.set("kafka.properties.ssl.ca.location", certificates.path("ca.crt"));
-    Secured { rig, certificates, tls_port, sasl_port }
+    Secured { rig, certificates, tls_port, sasl_port, clear_port }
 }
 
 fn use_sasl(rig: &mut Rig, port: u16, mechanism: &str) {
@@ -55,7 +65,7 @@ fn administer(rig: &Rig, class: &str, arguments: &str) {
 
 #[test]
 fn client_certificates_plain_and_scram_carry_events_and_wrong_credentials_are_named() {
-    let Secured { mut rig, certificates, tls_port, sasl_port } = secured(&[]);
+    let Secured { mut rig, certificates, tls_port, sasl_port, .. } = secured(&[]);
     rig.set("kafka.brokers", format!("127.0.0.1:{tls_port}")).set("kafka.properties.security.protocol", "SSL");
     rig.cli("check").exits(1).says("kafka is unreachable");
     rig.set("kafka.properties.ssl.certificate.location", certificates.path("client.crt"));
@@ -113,13 +123,95 @@ fn token(life_s: u64) -> String {
     )
 }
 
+/// Stands in for an identity provider, which knows the client `relay` by the secret `hunter2`.
+fn token_endpoint(certificates: &Certificates) -> String {
+    let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
+    acceptor.set_certificate_chain_file(certificates.path("broker.crt")).unwrap();
+    acceptor.set_private_key_file(certificates.path("broker.key"), SslFiletype::PEM).unwrap();
+    let (acceptor, port) = (acceptor.build(), free_port());
+    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let serve = move |stream: TcpStream| {
+        let mut stream = BufReader::new(acceptor.accept(stream).ok()?);
+        let head: Vec<String> =
+            stream.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        let mut form = vec![0; head.iter().find_map(|line| line.strip_prefix("content-length: "))?.parse().ok()?];
+        stream.read_exact(&mut form).ok()?;
+        let is_known = head[0].starts_with("POST /token/ ")
+            && head.iter().any(|line| line == "authorization: Basic cmVsYXk6aHVudGVyMg==")
+            && form == b"grant_type=client_credentials&scope=kafka%20write";
+        let (status, answer) = if is_known {
+            (200, serde_json::json!({ "access_token": token(3600) }))
+        } else {
+            (401, serde_json::json!({ "error": "invalid_client" }))
+        };
+        write!(stream.get_mut(), "HTTP/1.0 {status} -\r\n\r\n{answer}").ok()?;
+        stream.get_mut().shutdown().ok()
+    };
+    std::thread::spawn(move || listener.incoming().flatten().filter_map(serve).count());
+    format!("https://127.0.0.1:{port}/token/")
+}
+
+/// A port that leads to the broker, and what clients have said through it.
+fn tap(broker_port: u16) -> (u16, Arc<Mutex<Vec<u8>>>) {
+    let (port, heard) = (free_port(), Arc::<Mutex<Vec<u8>>>::default());
+    let (listener, record) = (TcpListener::bind(("127.0.0.1", port)).unwrap(), heard.clone());
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let (mut broker, record) = (TcpStream::connect(("127.0.0.1", broker_port)).unwrap(), record.clone());
+            let (mut answers, mut asker) = (broker.try_clone().unwrap(), client.try_clone().unwrap());
+            std::thread::spawn(move || std::io::copy(&mut answers, &mut asker));
+            std::thread::spawn(move || {
+                let mut buffer = [0; 4096];
+                while let Ok(length @ 1..) = client.read(&mut buffer) {
+                    record.lock().unwrap().extend(&buffer[..length]);
+                    broker.write_all(&buffer[..length])?;
+                }
+                broker.shutdown(Shutdown::Both)
+            });
+        }
+    });
+    (port, heard)
+}
+
+/// Every kind of client needs its token: the producer, the one that creates topics, and the one that reads them.
+fn logs_in_with_extensions_and_creates_topics(rig: &mut Rig, certificates: &Certificates, broker_port: u16) {
+    let (port, heard) = tap(broker_port);
+    rig.set("kafka.brokers", format!("127.0.0.1:{port}")).set("kafka.properties.security.protocol", "SASL_PLAINTEXT");
+    let (url, secret) = (token_endpoint(certificates), rig.file("secret", "outdated").display().to_string());
+    for (name, value) in [
+        ("method", "oidc"),
+        ("token.endpoint.url", &url),
+        ("client.id", "relay"),
+        ("scope", "kafka write"),
+        ("extensions", "logicalCluster=lkc-1,identityPoolId=pool-2"),
+    ] {
+        rig.set(&format!("kafka.properties.sasl.oauthbearer.{name}"), value);
+    }
+    rig.set("kafka.properties.https.ca.location", certificates.path("ca.crt")).set("kafka.password_file", secret);
+    rig.set("delivery.guarantee", "exactly-once").set("log.level", "debug").topic = "made-after-a-login".to_owned();
+    let relay = rig.spawn("run");
+    relay.until_unready(seconds(30), "it answers 401 (invalid_client)");
+    rig.file("secret", "hunter2");
+    rig.insert(3);
+    rig.wait_until_confirmed();
+    let log = relay.terminate().says("created kafka topic made-after-a-login").says("created kafka topic outbox-relay");
+    log.never_says("hunter2").never_says("outdated").never_says(&token(30)[..30]);
+    rig.cli("verify --all").exits(0);
+    let heard = String::from_utf8_lossy(&heard.lock().unwrap()).into_owned();
+    let logins = heard.matches("auth=Bearer ").count();
+    assert!(logins >= 3);
+    assert_eq!(heard.matches("\u{1}logicalCluster=lkc-1\u{1}identityPoolId=pool-2\u{1}").count(), logins);
+}
+
 #[test]
-fn an_oauth_token_of_30_seconds_is_refreshed_while_the_relay_is_idle() {
-    let Secured { mut rig, sasl_port, certificates: _kept, .. } = secured(&["connections.max.reauth.ms=3600000"]);
+fn an_oauth_token_from_a_file_a_command_or_a_login_serves_every_client_and_is_refreshed_while_idle() {
+    let Secured { mut rig, sasl_port, clear_port, certificates, .. } =
+        secured(&["connections.max.reauth.ms=3600000", "auto.create.topics.enable=false"]);
+    rig.set("kafka.create_topics", true).topic = "made-with-a-token".to_owned();
     use_sasl(&mut rig, sasl_port, "OAUTHBEARER");
     let (path, fetches) = (rig.file("token", token(30)), rig.file("fetches", ""));
     rig.set("kafka.oauth_token_file", path.display().to_string()).insert(3);
-    rig.catch_up();
+    rig.catch_up().says("created kafka topic made-with-a-token");
 
     let command = format!("echo >>{}; cat {}", fetches.display(), path.display());
     let relay = rig.unset("kafka.oauth_token_file").set("kafka.oauth_token_command", command).start();
@@ -132,6 +224,8 @@ fn an_oauth_token_of_30_seconds_is_refreshed_while_the_relay_is_idle() {
     rig.wait_until_confirmed();
     relay.terminate().never_says("authentication failed").never_says(&token(30)[..30]);
     assert_eq!(rig.verify(), 0);
+
+    logs_in_with_extensions_and_creates_topics(rig.unset("kafka.oauth_token_command"), &certificates, clear_port);
 }
 
 #[test]
@@ -176,7 +270,7 @@ fn a_topic_without_its_write_acl_is_held_while_another_flows() {
 
 #[test]
 fn renewed_certificates_and_passwords_need_no_restart() {
-    let Secured { mut rig, certificates, tls_port, sasl_port } = secured(&[]);
+    let Secured { mut rig, certificates, tls_port, sasl_port, .. } = secured(&[]);
     rig.set("kafka.brokers", format!("127.0.0.1:{tls_port}")).set("kafka.properties.security.protocol", "SSL");
     rig.set("kafka.properties.ssl.certificate.location", certificates.path("client.crt"));
     rig.set("kafka.properties.ssl.key.location", certificates.path("client.key"));
@@ -203,8 +297,18 @@ fn renewed_certificates_and_passwords_need_no_restart() {
     let relay = rig.set("kafka.password_file", password.display().to_string()).spawn("run");
     rig.insert(3);
     relay.until_unready(seconds(30), "authentication failed");
-    std::fs::write(password, "hunter2\r\n").unwrap();
+    std::fs::write(&password, "hunter2\r\n").unwrap();
     rig.wait_until_confirmed();
+
+    // SIGHUP reads the password of a relay that is well, and a wrong one does not cost it its connections.
+    for (text, outcome) in [("mistyped", "the connections stay: kafka authentication failed"), ("hunter2", "reloaded")]
+    {
+        std::fs::write(&password, text).unwrap();
+        relay.process.signal(Signal::SIGHUP);
+        relay.until_logged(outcome);
+        rig.insert(3);
+        rig.wait_until_confirmed();
+    }
     assert_eq!(rig.verify(), 0);
 }
 

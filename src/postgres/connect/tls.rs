@@ -14,7 +14,7 @@ use openssl::x509::{X509Ref, X509VerifyResult};
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
-use crate::config::{SslMode, TlsOptions};
+use crate::config::{SslMode, TlsOptions, authorities};
 use crate::error::{Error, ErrorKind, Result};
 
 fn refused(message: String) -> Error {
@@ -66,7 +66,7 @@ fn context(options: &TlsOptions) -> Result<SslContext> {
     let cannot_load = |what: &'static str| move |error: ErrorStack| refused(format!("cannot load {what}: {error}"));
     let mut builder = builder(options).map_err(cannot_load("OpenSSL"))?;
     match &options.root_certificate {
-        None => builder.set_default_verify_paths().map_err(cannot_load("the system's certificates"))?,
+        None => authorities::trust(&mut builder).map_err(cannot_load("the system's certificates"))?,
         // As in libpq, a root certificate that exists is checked against whatever the mode.
         Some(path) if path.exists() => builder.set_ca_file(path).map_err(cannot_load("sslrootcert"))?,
         Some(path) if options.mode >= SslMode::VerifyCa => {

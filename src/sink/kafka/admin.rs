@@ -1,13 +1,13 @@
 //! Requests that need librdkafka's admin client.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
 use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::client::callbacks::Callbacks;
-use super::client::cluster::{Cluster, Mode, creation_error};
+use super::client::cluster::Cluster;
 use super::client::handle::ANSWER_TIME;
 use super::client::topic_config::TopicConfig;
 use crate::error::{Error, Result};
@@ -17,30 +17,21 @@ const DESCRIBE_TIME: Duration = Duration::from_secs(2);
 
 /// It connects when it is first used.
 #[derive(Default)]
-pub(super) struct Admin(Option<AdminClient<Callbacks>>);
+pub(super) struct Admin(Option<Arc<AdminClient<Callbacks>>>);
 
 impl Admin {
-    fn client(&mut self, cluster: &Cluster) -> Result<&AdminClient<Callbacks>> {
+    async fn client(&mut self, cluster: &Cluster) -> Result<&AdminClient<Callbacks>> {
         match &mut self.0 {
             Some(client) => Ok(client),
-            none => {
-                let context = cluster.callbacks();
-                context.is_retired.store(true, Ordering::Relaxed);
-                let client = cluster.client_config(Mode::Alone).create_with_context(context);
-                Ok(none.insert(client.map_err(creation_error)?))
-            }
+            none => Ok(none.insert(cluster.admin().await?)),
         }
     }
 
     /// `None` if the topic is missing, or the relay may not read its configuration.
     pub(super) async fn describe(&mut self, cluster: &Cluster, topic: &str) -> Option<TopicConfig> {
-        // rdkafka's admin client has no way to be given a token.
-        if cluster.settings.oauth_token.is_some() {
-            return None;
-        }
         let options = AdminOptions::new().request_timeout(Some(DESCRIBE_TIME));
         let topic = ResourceSpecifier::Topic(topic);
-        let described = self.client(cluster).ok()?.describe_configs([&topic], &options);
+        let described = self.client(cluster).await.ok()?.describe_configs([&topic], &options);
         TopicConfig::read(&described.await.ok()?.pop()?.ok()?)
     }
 
@@ -64,7 +55,7 @@ impl Admin {
         let new =
             NewTopic { config: config.to_vec(), ..NewTopic::new(topic, or_brokers_default(partitions), replication) };
         let options = AdminOptions::new().request_timeout(Some(ANSWER_TIME));
-        let results = self.client(cluster)?.create_topics([&new], &options).await;
+        let results = self.client(cluster).await?.create_topics([&new], &options).await;
         let failure = match results.map(|results| results.into_iter().next()) {
             Ok(Some(Ok(_))) => {
                 tracing::info!("created kafka topic {topic}");

@@ -1,6 +1,7 @@
 //! Reads back what topics hold, for `verify`.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
@@ -65,8 +66,8 @@ pub(crate) async fn describe_topics(cluster: &Cluster, topics: &[String]) -> Vec
 
 /// Its methods block.
 pub(crate) struct TopicReader {
-    committed: BaseConsumer<Callbacks>,
-    any: BaseConsumer<Callbacks>,
+    committed: Arc<BaseConsumer<Callbacks>>,
+    any: Arc<BaseConsumer<Callbacks>>,
 }
 
 impl TopicReader {
@@ -110,7 +111,7 @@ impl TopicReader {
     }
 
     fn bounds(&self, topic: &str, since_ms: Option<i64>) -> KafkaResult<Option<(TopicPartitionList, Vec<i64>)>> {
-        // Polling is how a consumer gets a new OAuth token, and learns why the brokers do not answer.
+        // Polling is how a consumer learns why the brokers do not answer.
         let poll = || drop(self.any.poll(Duration::ZERO));
         poll();
         let metadata =

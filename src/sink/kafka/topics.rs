@@ -29,6 +29,7 @@ pub(super) async fn partition_count(client: &Client, cluster: &Cluster, topic: &
         };
     let started = Instant::now();
     let mut backoff = Backoff::new(Duration::from_secs(1), fastrand::u64(..));
+    let mut admin = Admin::default();
     loop {
         match metadata(client, Some(topic), read).await {
             // The first answer is from a bootstrap connection. librdkafka asks for its producer id when it next hears
@@ -41,7 +42,7 @@ pub(super) async fn partition_count(client: &Client, cluster: &Cluster, topic: &
             Some(Err(error)) => {
                 let mut cause = obstacle(error, topic);
                 if error == Code::UnknownTopicOrPartition && cluster.settings.create_topics {
-                    let created = Admin::default().create_for_events(cluster, topic).await;
+                    let created = admin.create_for_events(cluster, topic).await;
                     cause = created.err().map_or(cause, |error| error.one_line());
                 }
                 if started.elapsed() > CREATION_TIME {

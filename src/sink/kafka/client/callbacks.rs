@@ -2,10 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::{Duration, SystemTime};
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
@@ -13,15 +10,12 @@ use rdkafka::{ClientContext, Message};
 use tokio::sync::Notify;
 
 use super::reports::{Accused, Pending, is_large};
-use crate::config::SecretSource;
+use super::tokens::Tokens;
 use crate::error::printable;
 use crate::telemetry::{Concern, Health};
 
-/// For a token that does not say when it expires.
-const OPAQUE_TOKEN_LIFE: Duration = Duration::from_secs(25);
-
 pub(in crate::sink) struct Callbacks {
-    token_source: Option<SecretSource>,
+    tokens: Arc<Tokens>,
     health: Health,
     /// Rung for each delivery report.
     pub(in crate::sink) reported: Notify,
@@ -47,14 +41,10 @@ pub(in crate::sink) struct Callbacks {
 }
 
 impl Callbacks {
-    pub(in crate::sink) fn new(
-        token_source: Option<SecretSource>,
-        health: Health,
-        cluster_id: Arc<Mutex<Option<String>>>,
-    ) -> Self {
+    pub(super) fn new(tokens: Arc<Tokens>, health: Health, cluster_id: Arc<Mutex<Option<String>>>) -> Self {
         let (is_retired, is_down, answers) = Default::default();
         Self {
-            token_source,
+            tokens,
             health,
             reported: Notify::new(),
             is_retired,
@@ -123,8 +113,6 @@ impl Callbacks {
 }
 
 impl ClientContext for Callbacks {
-    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
-
     /// It repeats itself for as long as an outage lasts, so the log gets [`Health`]'s one line instead.
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!("librdkafka: {facility}: {}", printable(message));
@@ -145,6 +133,9 @@ impl ClientContext for Callbacks {
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!("librdkafka: {}", printable(reason));
         let Some(code) = error.rdkafka_error_code() else { return };
+        if code == RDKafkaErrorCode::Authentication {
+            self.tokens.is_doubted.store(true, Ordering::Relaxed);
+        }
         // What follows is a timing that differs on every try.
         let reason = reason.split(" (after ").next().unwrap_or(reason);
         let mut last = self.last_error.lock().unwrap_or_else(PoisonError::into_inner);
@@ -175,26 +166,6 @@ impl ClientContext for Callbacks {
         drop(last);
         self.found_down();
     }
-
-    fn generate_oauth_token(&self, _: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
-        let source = self.token_source.as_ref().ok_or("set kafka.oauth_token_file or kafka.oauth_token_command")?;
-        let token = tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(source.fetch())?;
-        let token = token.expose().trim().to_owned();
-        let expires_at = expiry(&token).unwrap_or(SystemTime::UNIX_EPOCH.elapsed()? + OPAQUE_TOKEN_LIFE);
-        // librdkafka asks again when 80% of the time has passed. The broker reads the principal from the token.
-        Ok(OAuthToken {
-            token,
-            principal_name: "outbox-relay".to_owned(),
-            lifetime_ms: expires_at.as_millis().try_into()?,
-        })
-    }
-}
-
-/// The `exp` claim of a JSON Web Token.
-fn expiry(token: &str) -> Option<Duration> {
-    let claims = BASE64_URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?.trim_end_matches('=')).ok()?;
-    let claims: serde_json::Value = serde_json::from_slice(&claims).ok()?;
-    Duration::try_from_secs_f64(claims.get("exp")?.as_f64()?).ok()
 }
 
 impl rdkafka::consumer::ConsumerContext for Callbacks {}

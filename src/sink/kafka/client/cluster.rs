@@ -1,22 +1,23 @@
 //! librdkafka's configuration.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use rdkafka::ClientConfig;
+use rdkafka::admin::AdminClient;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::BaseConsumer;
+use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::KafkaError;
-use rdkafka::producer::BaseProducer;
+use rdkafka::producer::{BaseProducer, Producer as _};
 
 use super::batch_size::BatchSize;
 use super::callbacks::Callbacks;
 use super::handle::Client;
 use super::timestamps::Timestamps;
+use super::tokens::Tokens;
 use crate::config::java_stores::{keystore_command, looks_like_pkcs12, truststore_command};
-use crate::config::{KafkaSettings, Secret, Settings, text};
+use crate::config::{KafkaSettings, Secret, Settings, authorities, text};
 use crate::error::{Error, Result, printable};
 use crate::telemetry::Health;
 
@@ -54,8 +55,9 @@ pub(crate) struct Cluster {
     pub(in crate::sink) settings: KafkaSettings,
     pub(in crate::sink) health: Health,
     brokers: String,
-    /// The user's own, whose credentials may be revised.
-    properties: Arc<Mutex<BTreeMap<String, Secret>>>,
+    /// `settings`, with the latest credentials.
+    revised: Arc<Mutex<KafkaSettings>>,
+    tokens: Arc<Tokens>,
     /// How long the broker lets a transaction stay open.
     pub(in crate::sink) transaction_time: Duration,
     pub(in crate::sink) batch_size: Arc<BatchSize>,
@@ -78,10 +80,11 @@ impl Cluster {
         if let Some(path) = &settings.password_file {
             text::read_file(path).map_err(|problem| Error::settings(problem).during("kafka.password_file"))?;
         }
-        let config = configure(settings, &settings.properties);
+        let tokens = Arc::new(Tokens::new(settings.oauth()?));
+        let config = configure(settings);
         // A client without brokers checks the properties against each other, and their files, and contacts nothing.
         let trial = config.create_with_context::<_, BaseProducer<Callbacks>>(Callbacks::new(
-            None,
+            tokens.clone(),
             health.clone(),
             Arc::default(),
         ));
@@ -97,7 +100,8 @@ impl Cluster {
             settings: settings.clone(),
             health: health.clone(),
             brokers,
-            properties: Arc::new(Mutex::new(settings.properties.clone())),
+            revised: Arc::new(Mutex::new(settings.clone())),
+            tokens,
             transaction_time: Duration::from_millis(number("transaction.timeout.ms") as u64),
         })
     }
@@ -107,9 +111,11 @@ impl Cluster {
         Self { health: health.clone(), ..self.clone() }
     }
 
-    /// For the clients that are made from now on.
-    pub(crate) fn revise(&self, settings: &KafkaSettings) {
-        self.properties.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&settings.properties);
+    /// For the clients that are made from now on. All get a new token.
+    pub(crate) fn revise(&self, settings: &KafkaSettings) -> Result<()> {
+        self.tokens.revise(settings.oauth()?);
+        self.revised.lock().unwrap_or_else(PoisonError::into_inner).clone_from(settings);
+        Ok(())
     }
 
     /// In case that is why a producer was stuck.
@@ -119,13 +125,12 @@ impl Cluster {
 
     /// What any client needs to reach the brokers.
     pub(in crate::sink) fn base_config(&self) -> ClientConfig {
-        let properties = self.properties.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let mut config = configure(&self.settings, &properties);
+        let mut config = configure(&self.revised.lock().unwrap_or_else(PoisonError::into_inner));
         config.set("bootstrap.servers", &self.brokers);
         config
     }
 
-    pub(in crate::sink) fn client_config(&self, mode: Mode<'_>) -> ClientConfig {
+    fn client_config(&self, mode: Mode<'_>) -> ClientConfig {
         let mut config = self.base_config();
         config.set("batch.size", self.batch_size.bytes().to_string());
         config.set("enable.gapless.guarantee", (mode == Mode::Flowing).to_string());
@@ -136,7 +141,9 @@ impl Cluster {
     }
 
     /// For a client that only reads, and whose troubles are not the relay's. It joins no group and creates no topic.
-    pub(in crate::sink) fn consumer(&self, isolation: &str) -> Result<BaseConsumer<Callbacks>> {
+    /// This blocks until there is a token, so that the wait does not count against the brokers.
+    pub(in crate::sink) fn consumer(&self, isolation: &str) -> Result<Arc<BaseConsumer<Callbacks>>> {
+        self.tokens.current().map_err(no_token)?;
         let mut config = self.base_config();
         let context = self.callbacks();
         context.is_retired.store(true, Ordering::Relaxed);
@@ -153,26 +160,49 @@ impl Cluster {
         config.set("queued.max.messages.kbytes", "8192").set("queued.min.messages", "20000");
         config.set("message.max.bytes", "1000000").set("fetch.max.bytes", "4194304");
         config.set("receive.message.max.bytes", "1000000000");
-        let consumer: BaseConsumer<Callbacks> = config.create_with_context(context).map_err(creation_error)?;
-        // This is when it asks for an OAuth token.
-        drop(consumer.poll(Duration::from_millis(1)));
+        let consumer: Arc<BaseConsumer<Callbacks>> =
+            Arc::new(config.create_with_context(context).map_err(creation_error)?);
+        self.tokens.supply(&consumer, BaseConsumer::client);
         Ok(consumer)
     }
 
     pub(in crate::sink) fn client(&self, mode: Mode<'_>) -> Result<Client> {
-        Ok(Arc::new(self.client_config(mode).create_with_context(self.callbacks()).map_err(creation_error)?))
+        let client: Client =
+            Arc::new(self.client_config(mode).create_with_context(self.callbacks()).map_err(creation_error)?);
+        self.tokens.supply(&client, |producer| producer.client());
+        Ok(client)
     }
 
-    pub(in crate::sink) fn callbacks(&self) -> Callbacks {
-        Callbacks::new(self.settings.oauth_token.clone(), self.health.clone(), self.id.clone())
+    /// Like a consumer, it has its token first, and its troubles are not the relay's.
+    pub(in crate::sink) async fn admin(&self) -> Result<Arc<AdminClient<Callbacks>>> {
+        let tokens = self.tokens.clone();
+        if let Ok(Err(problem)) = tokio::task::spawn_blocking(move || tokens.current()).await {
+            return Err(no_token(problem));
+        }
+        let context = self.callbacks();
+        context.is_retired.store(true, Ordering::Relaxed);
+        let admin = Arc::new(self.client_config(Mode::Alone).create_with_context(context).map_err(creation_error)?);
+        self.tokens.supply(&admin, AdminClient::inner);
+        Ok(admin)
+    }
+
+    fn callbacks(&self) -> Callbacks {
+        Callbacks::new(self.tokens.clone(), self.health.clone(), self.id.clone())
     }
 }
 
+fn no_token(problem: String) -> Error {
+    Error::unavailable(printable(&format!("kafka authentication failed: {problem}")))
+}
+
 /// Each client reads its certificates and its password anew.
-fn configure(settings: &KafkaSettings, properties: &BTreeMap<String, Secret>) -> ClientConfig {
+fn configure(settings: &KafkaSettings) -> ClientConfig {
     let mut config = ClientConfig::new();
-    let own = properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
-    for (name, value) in DEFAULTS.into_iter().chain(own).chain(FIXED) {
+    let has_own_authority = settings.properties.contains_key("ssl.ca.pem");
+    if let Some(path) = authorities::unknown_to_openssl().filter(|_| !has_own_authority) {
+        config.set("ssl.ca.location", path.to_string_lossy());
+    }
+    for (name, value) in DEFAULTS.into_iter().chain(settings.librdkafka_properties()).chain(FIXED) {
         config.set(name, value);
     }
     if let Some(Ok(password)) = settings.password_file.as_deref().map(text::read_file) {
@@ -204,7 +234,7 @@ fn with_java_hint(error: Error, settings: &KafkaSettings) -> Error {
     error.with_hint(printable(&hint))
 }
 
-pub(in crate::sink) fn creation_error(error: KafkaError) -> Error {
+fn creation_error(error: KafkaError) -> Error {
     Error::settings(printable(&match error {
         // Its last field is the value, which may be a secret.
         KafkaError::ClientConfig(_, description, name, _) => format!("kafka.properties.{name}: {description}"),

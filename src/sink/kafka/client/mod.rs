@@ -6,6 +6,7 @@ pub(super) mod cluster;
 pub(super) mod handle;
 pub(super) mod reports;
 pub(super) mod timestamps;
+mod tokens;
 pub(super) mod topic_config;
 
 pub(crate) use cluster::Cluster;

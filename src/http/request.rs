@@ -9,20 +9,27 @@ use hyper_util::rt::TokioIo;
 use openssl::error::ErrorStack;
 use openssl::ssl::{Ssl, SslConnector, SslFiletype, SslMethod};
 use openssl::x509::X509VerifyResult;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::config::{RegistrySettings, Url};
+use crate::config::{HttpsFiles, Url, authorities};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const ANSWER_TIME: Duration = Duration::from_secs(15);
 const MOST_BYTES: usize = 8 << 20;
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+
+/// For a part of a path, or a value in a form.
+pub(crate) fn escaped(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, ESCAPED)
+}
 
 /// The status and the body. The request's path must start with the URL's.
-pub(super) async fn send(
-    settings: &RegistrySettings,
+pub(crate) async fn send(
+    files: &HttpsFiles,
     url: &Url,
     request: Builder,
     body: String,
@@ -38,12 +45,13 @@ pub(super) async fn send(
         if !url.is_secure {
             return exchange(stream, request).await;
         }
-        let stream = tls(settings, &url.host).and_then(|ssl| SslStream::new(ssl, stream));
-        let mut stream = stream.map_err(|error| format!("cannot load the PEM files under [registry]: {error}"))?;
+        let stream = tls(files, &url.host).and_then(|ssl| SslStream::new(ssl, stream));
+        let setting = files.authority_setting;
+        let mut stream = stream.map_err(|error| format!("cannot load {setting}, or a PEM file beside it: {error}"))?;
         let handshake = Pin::new(&mut stream).connect().await;
         handshake.map_err(|error| match stream.ssl().verify_result() {
             X509VerifyResult::OK => format!("the TLS handshake failed: {error}"),
-            verdict => format!("its certificate is not trusted ({verdict}); set registry.ca_file"),
+            verdict => format!("its certificate is not trusted ({verdict}); set {setting}"),
         })?;
         exchange(stream, request).await
     };
@@ -51,14 +59,15 @@ pub(super) async fn send(
 }
 
 /// The files are read each time, so that renewed ones are picked up.
-fn tls(settings: &RegistrySettings, host: &str) -> Result<Ssl, ErrorStack> {
+fn tls(files: &HttpsFiles, host: &str) -> Result<Ssl, ErrorStack> {
     let mut builder = SslConnector::builder(SslMethod::tls_client())?;
-    if let Some(path) = &settings.ca_file {
+    authorities::trust(&mut builder)?;
+    if let Some(path) = &files.authority {
         builder.set_ca_file(path)?;
     }
-    if let Some(path) = &settings.certificate_file {
+    if let Some(path) = &files.certificate {
         builder.set_certificate_chain_file(path)?;
-        builder.set_private_key_file(settings.key_file.as_ref().unwrap_or(path), SslFiletype::PEM)?;
+        builder.set_private_key_file(files.key.as_ref().unwrap_or(path), SslFiletype::PEM)?;
     }
     builder.build().configure()?.into_ssl(host)
 }

@@ -1,0 +1,41 @@
+//! Logging in: by a name and a password, and by the token that OAuth gives for them.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use hyper::Request;
+use serde_json::Value;
+
+use super::request::{escaped, send};
+use crate::config::{HttpsFiles, Secret, Url};
+
+/// The value of an `authorization` header. Without a name, the password is taken to be `name:password`.
+pub(crate) fn basic(name: Option<&Secret>, password: &Secret) -> Secret {
+    let parts: Vec<&str> = name.into_iter().chain([password]).map(Secret::expose).collect();
+    Secret::new(format!("Basic {}", BASE64_STANDARD.encode(parts.join(":"))))
+}
+
+/// OAuth's grant of client credentials. Returns the token, and its life if the server tells it.
+pub(crate) async fn log_in(
+    files: &HttpsFiles,
+    url: &Url,
+    basic: &Secret,
+    scope: Option<&str>,
+) -> Result<(Secret, Option<Duration>), String> {
+    let request = Request::post(if url.path.is_empty() { "/" } else { &url.path })
+        .header("authorization", basic.expose())
+        .header("accept", "application/json")
+        .header("content-type", "application/x-www-form-urlencoded");
+    let scope = scope.map(|scope| format!("&scope={}", escaped(scope))).unwrap_or_default();
+    let (status, body) = send(files, url, request, format!("grant_type=client_credentials{scope}")).await?;
+    let answer: Value = serde_json::from_str(&body).unwrap_or_default();
+    let Some(token) = answer["access_token"].as_str() else {
+        // Only a code such as `invalid_client` is shown: free text might repeat the secret.
+        let is_code = |text: &&str| text.len() < 40 && text.bytes().all(|c| c.is_ascii_lowercase() || c == b'_');
+        let code = answer["error"].as_str().filter(is_code).map(|code| format!(" ({code})")).unwrap_or_default();
+        return Err(format!("it answers {status}{code}, and gives no token"));
+    };
+    // Some servers put the number in quotes.
+    let life_s = answer["expires_in"].as_u64().or_else(|| answer["expires_in"].as_str()?.parse().ok());
+    Ok((Secret::new(token), life_s.map(Duration::from_secs)))
+}

@@ -1,0 +1,8 @@
+//! The HTTP client that the schema registry and Kafka's OAuth login share.
+
+mod login;
+mod request;
+
+pub(crate) use login::{basic, log_in};
+#[cfg(feature = "avro")]
+pub(crate) use request::{escaped, send};
