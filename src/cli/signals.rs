@@ -1,6 +1,9 @@
-//! SIGTERM and SIGINT.
+//! SIGTERM, SIGINT and SIGHUP.
+
+use std::sync::Arc;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
 
 use crate::error::{Error, Result};
 
@@ -11,7 +14,6 @@ pub(super) struct Signals {
 
 impl Signals {
     pub(super) fn listen() -> Result<Self> {
-        let listen = |kind| signal(kind).map_err(|error| Error::setup(format!("cannot listen for signals: {error}")));
         Ok(Self { terminate: listen(SignalKind::terminate())?, interrupt: listen(SignalKind::interrupt())? })
     }
 
@@ -21,4 +23,22 @@ impl Signals {
             _ = self.interrupt.recv() => {}
         }
     }
+}
+
+/// From now on SIGHUP rings this, and no longer ends the process.
+pub(super) fn hangups() -> Result<Arc<Notify>> {
+    let mut hangup = listen(SignalKind::hangup())?;
+    let bell = Arc::<Notify>::default();
+    let rung = bell.clone();
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            tracing::info!("SIGHUP: reading the certificates and secrets again");
+            rung.notify_one();
+        }
+    });
+    Ok(bell)
+}
+
+fn listen(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| Error::setup(format!("cannot listen for signals: {error}")))
 }

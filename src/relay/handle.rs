@@ -1,9 +1,11 @@
 //! The relay as an application holds it.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt, Shared};
+use tokio::sync::Notify;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Goal, supervisor};
@@ -40,7 +42,7 @@ pub struct Relay {
 impl Relay {
     /// Starts relaying to Kafka. Like `tokio::spawn`, it must be called inside a runtime.
     pub fn start(settings: Settings) -> Result<Self> {
-        Self::launch(Context::for_kafka(&settings)?, Goal::UntilStopped)
+        Self::launch(Context::for_kafka(&settings)?, Goal::UntilStopped, Arc::default())
     }
 
     /// Starts relaying to a sink of your own. The `[kafka]` settings are not needed.
@@ -50,17 +52,22 @@ impl Relay {
                 "delivery.guarantee: exactly-once needs Kafka's transactions, which another sink lacks",
             ));
         }
-        Self::launch(Context::for_sink(settings, sink), Goal::UntilStopped)
+        Self::launch(Context::for_sink(settings, sink), Goal::UntilStopped, Arc::default())
     }
 
-    pub(crate) fn launch((context, mut sink_task): (Context, SinkTask), goal: Goal) -> Result<Self> {
+    /// Each ring of `reloads` has it read its certificates and secrets again.
+    pub(crate) fn launch(
+        (context, mut sink_task): (Context, SinkTask),
+        goal: Goal,
+        reloads: Arc<Notify>,
+    ) -> Result<Self> {
         context.settings.target()?;
         let health = context.health.clone();
         let stop = CancellationToken::new();
         let stop_on_drop = stop.clone().drop_guard();
         let task = tokio::spawn(async move {
             let outcome = tokio::select! {
-                outcome = supervisor::run(context, goal, stop) => outcome,
+                outcome = supervisor::run(context, goal, stop, &reloads) => outcome,
                 _ = &mut sink_task => return Err(Error::setup("the sink panicked")),
             };
             drop(tokio::time::timeout(CLOSE_TIME, sink_task).await);

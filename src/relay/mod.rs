@@ -7,6 +7,7 @@ mod handle;
 mod history;
 mod pace_meter;
 mod releaser;
+mod reload;
 mod resend;
 mod revisions;
 mod session;

@@ -193,3 +193,43 @@ fn the_documented_privileges_are_enough_and_each_is_needed() {
         .says(r#"grant select on "public"."outbox_messages" to "relay"; grant update"#)
         .says("grant delete");
 }
+
+#[test]
+fn sighup_takes_a_new_certificate_and_a_new_role_into_use_under_load_and_repeats_nothing() {
+    let certificates = Certificates::new();
+    certificates.issue("server", "ca", "unused", Some("IP:127.0.0.1"));
+    certificates.issue("client", "ca", "first", None);
+    let mut rig = Rig::on(tls_server(&certificates, "server"), Kafka::shared()).initialized();
+    rig.pg.execute("create role first login superuser; create role second login superuser");
+    rig.pg.authenticate("hostssl all first,second all cert");
+    let (port, client) = (rig.pg.port, certificates.path("client.pem"));
+    let url = |user| format!("host=127.0.0.1 port={port} dbname=postgres user={user} sslcert={client} sslkey={client}");
+    let relay = rig.set("postgres.url", url("first")).spawn_on_own_file();
+    relay.until("streaming");
+    let load = rig.load();
+    let readers = "select usename || ' ' || client_serial from pg_stat_replication join pg_stat_ssl using (pid)";
+    let original = rig.pg.rows(readers);
+
+    certificates.issue("client", "other-ca", "first", None);
+    relay.process.signal(Signal::SIGHUP);
+    relay.until_logged("the reload failed, and the connections stay");
+    assert!(relay.is("streaming") && rig.pg.rows(readers) == original);
+
+    for user in ["first", "second"] {
+        let earlier = rig.pg.rows(readers);
+        certificates.issue("client", "ca", user, None);
+        rig.set("postgres.url", url(user)).rewrite();
+        relay.process.signal(Signal::SIGHUP);
+        eventually(
+            "the stream has the new certificate",
+            || matches!(&rig.pg.rows(readers)[..], [reader] if reader.starts_with(user) && *reader != earlier[0]),
+        );
+        relay.until("streaming");
+        load.run_for(20);
+    }
+    drop(load);
+    rig.wait_until_confirmed();
+    assert_eq!(relay.metric("reconnections_total"), 0.0);
+    relay.terminate().says("SIGHUP");
+    assert_eq!(rig.verify(), 0);
+}

@@ -264,6 +264,15 @@ fn tls_and_each_kind_of_credential_reach_the_registry_and_stay_out_of_the_log() 
     eventually("it is sent", || rig.records().len() == 1);
     relay.terminate().never_says("hunter2").never_says("outdated");
 
+    let relay = rig.unset("registry.password_file").set("registry.password", "outdated").spawn_on_own_file();
+    relay.until("streaming");
+    relay.process.signal(Signal::SIGHUP);
+    relay.until_logged("the connections stay: the schema registry");
+    rig.set("registry.password", "hunter2").rewrite();
+    relay.process.signal(Signal::SIGHUP);
+    relay.until_logged("reloaded");
+    relay.terminate();
+
     let relay = rig.set("registry.token_url", format!("https://localhost:{port}/token")).start();
     for (count, token) in [(2, "Bearer first"), (3, "Bearer second")] {
         want(token);

@@ -1,7 +1,7 @@
 //! `run`
 
 use crate::admin;
-use crate::cli::signals::Signals;
+use crate::cli::signals::{self, Signals};
 use crate::config::Settings;
 use crate::error::Result;
 use crate::pipeline::Context;
@@ -9,7 +9,9 @@ use crate::relay::{Goal, Relay};
 use crate::telemetry::http;
 
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up")]
+#[command(
+    after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up\n\nSIGTERM stops it cleanly. SIGHUP has it read its certificates and secrets again."
+)]
 pub(in crate::cli) struct Args {
     /// Send and record all that had committed at the start, then exit
     #[arg(long)]
@@ -17,12 +19,14 @@ pub(in crate::cli) struct Args {
 }
 
 pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, mut signals: Signals) -> Result<()> {
+    let reloads = signals::hangups()?;
     settings.target()?;
     let (context, sink_task) = Context::for_kafka(settings)?;
     http::serve(settings.process.listen.as_deref(), context.health.clone())?;
     let relay = Relay::launch(
         (context, sink_task),
         if args.until_caught_up { Goal::UntilCaughtUp } else { Goal::UntilStopped },
+        reloads,
     )?;
     tokio::select! {
         outcome = relay.stopped() => return admin::privileges::explained(outcome, settings).await,
