@@ -39,6 +39,12 @@ pub(super) enum Command {
     /// Print shell completions
     #[command(after_help = "Example:\n  outbox-relay completions bash > /etc/bash_completion.d/outbox-relay")]
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages, one a command
+    #[command(after_help = "Example:\n  outbox-relay manual /usr/local/share/man/man1")]
+    Manual {
+        /// Where they go. It is made if it is missing.
+        folder: PathBuf,
+    },
 }
 
 /// The commands that load the settings.

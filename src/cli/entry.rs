@@ -24,6 +24,9 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Args::command(), "outbox-relay", &mut script);
             output::print(String::from_utf8_lossy(&script).trim_end())
         }
+        Command::Manual { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Args::command(), &folder))
+            .map_err(|error| Error::setup(format!("cannot write the manual to {folder:?}: {error}"))),
         Command::ImportDebezium(args) => import_debezium::execute(&args),
         Command::Configured(command) => {
             Settings::load(config.as_deref()).and_then(|settings| in_runtime(command, &settings))
