@@ -4,6 +4,7 @@ on:
   push:
     branches: [main]
   pull_request:
+  workflow_call:
 
 permissions:
   contents: read
@@ -38,9 +39,11 @@ jobs:
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
       - run: scripts/demo
       - run: scripts/check-deploy
       - run: cargo package --locked
-      - run: cargo build --locked --features vendored
-      - run: docker build --file deploy/Dockerfile .
+      - run: scripts/release
+      - run: docker build --file deploy/Dockerfile --tag outbox-relay .
+      - run: docker run --rm --entrypoint mktemp outbox-relay
       - uses: EmbarkStudios/cargo-deny-action@v2
