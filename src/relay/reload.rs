@@ -69,3 +69,24 @@ fn would_repeat_events(health: &Health) -> bool {
     let is_stalled = [Concern::Delivery, Concern::Topic, Concern::Formulas].into_iter().any(|c| health.has_trouble(c));
     health.readiness() == Ok("resending") || is_stalled && !health.has_trouble(Concern::EventWrites)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::telemetry::Phase;
+
+    #[test]
+    fn a_reload_waits_for_a_resend_and_for_stalled_events_unless_postgres_stalls_them() {
+        let waits = |phase, concerns: &[Concern]| {
+            let health = Health::quiet();
+            health.enter(phase);
+            for &concern in concerns {
+                health.trouble(concern, "trouble");
+            }
+            would_repeat_events(&health)
+        };
+        assert!(waits(Phase::Resending, &[]) && waits(Phase::Streaming, &[Concern::Delivery]));
+        assert!(!waits(Phase::Streaming, &[Concern::Held, Concern::Brokers]));
+        assert!(!waits(Phase::Streaming, &[Concern::Delivery, Concern::EventWrites]));
+    }
+}
