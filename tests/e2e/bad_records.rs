@@ -183,7 +183,7 @@ fn a_retry_goes_on_past_failures_and_letters_are_chosen_by_topic_age_and_error()
     assert_eq!(["--error %", "--error _", "--topic nor-this --error denied"].map(count), [2500, 0, 0]);
 
     let retried = rig.cli("dead-letters retry --all").exits(1).says("5 of 2505").says("letter 2505 failed again");
-    assert_eq!(retried.says("no-such-topic").stdout.lines().count(), 2500);
+    assert_eq!(retried.says("no-such-topic").never_says("events wait").stdout.lines().count(), 2500);
     let expected: Vec<String> = (1..=2500).map(|n| format!("{}-{n}", rig.topic)).collect();
     assert_eq!(rig.records().iter().map(Consumed::key_text).collect::<Vec<_>>(), expected);
 

@@ -266,7 +266,12 @@ fn an_interrupted_resend_goes_on_from_where_it_was_whatever_orders_the_table() {
     ] {
         let mut rig = Rig::bare();
         let missing = interrupt_a_resend(rig.set("delivery.guarantee", guarantee), table);
-        rig.pg.execute(&format!("update jobs set {move_back} where dedup_key = '2900'"));
+        // An unsent row and a new one turn up behind the place that the resend has reached.
+        rig.pg.execute(&format!(
+            "insert into jobs (topic, dedup_key) values ('{}', 'late');
+            update jobs set {move_back} where dedup_key in ('2900', 'late')",
+            rig.topic
+        ));
         let records = finish_the_resend(&rig, &missing, "goes on from where it was");
         assert!(records < 3400, "{records} records for {table}");
     }

@@ -60,8 +60,10 @@ impl Sender {
                 self.topics.insert(topic, cause.clone());
             }
             if let Some(cause) = cause {
+                // What a running relay does about it does not apply to a letter.
+                let cause = cause.split(", and events wait").next().unwrap_or_default();
                 for (place, _) in records {
-                    outcomes.entry(place).or_insert_with(|| Err(cause.clone()));
+                    outcomes.entry(place).or_insert_with(|| Err(cause.to_owned()));
                 }
             }
         }
