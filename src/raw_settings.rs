@@ -60,7 +60,7 @@ impl RawSettings {
             }
         }
         for (variable, text) in env {
-            if variables::is_from_kubernetes(variable) {
+            if variables::is_from_kubernetes(variable, text) {
                 continue;
             }
             let Some(path) = variable.strip_prefix(variables::PREFIX).filter(|path| path.contains("__")) else {

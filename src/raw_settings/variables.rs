@@ -12,11 +12,13 @@ const ALIASES: [(&str, &str); 5] = [
 ];
 
 /// Kubernetes adds these for each service, so one named `outbox-relay-postgres` gives `OUTBOX_RELAY_POSTGRES_PORT`.
-pub(super) fn is_from_kubernetes(name: &str) -> bool {
+pub(super) fn is_from_kubernetes(name: &str, value: &str) -> bool {
     let words: Vec<&str> = name.split('_').collect();
     let is_port =
         |words: &[&str]| matches!(words, ["PORT", number, "TCP" | "UDP" | "SCTP"] if number.parse::<u16>().is_ok());
-    matches!(words[..], [.., "SERVICE", "HOST"] | [.., "PORT"])
+    let is_link = ["tcp://", "udp://", "sctp://"].iter().any(|scheme| value.starts_with(scheme));
+    matches!(words[..], [.., "SERVICE", "HOST" | "PORT"])
+        || name.ends_with("_PORT") && is_link
         || name.contains("_SERVICE_PORT_")
         || words.windows(3).any(is_port)
 }
@@ -68,7 +70,7 @@ mod tests {
 
     fn spelling(name: &str) -> Option<String> {
         let keys = ["delivery.guarantee", "postgres.slot", "outbox.columns.key", "outbox.tables"].map(str::to_owned);
-        meant(name, &keys, "kafka.properties.").filter(|_| !is_from_kubernetes(name))
+        meant(name, &keys, "kafka.properties.").filter(|_| !is_from_kubernetes(name, "tcp://10.0.0.1:80"))
     }
 
     #[test]
@@ -96,6 +98,7 @@ mod tests {
 
     #[test]
     fn other_programs_variables_are_left_alone() {
+        assert!(!is_from_kubernetes("OUTBOX_RELAY_HTTP__PORT", "9464"), "a person wrote that");
         for name in [
             "OUTBOX_RELAY_POSTGRES_PORT",
             "OUTBOX_RELAY_PORT_9464_TCP_ADDR",
