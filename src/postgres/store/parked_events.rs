@@ -89,11 +89,13 @@ impl Letters {
 
     pub(crate) async fn next_page(&mut self, sql: &Sql) -> Result<Option<Page>> {
         let Some((first, last)) = self.left else { return Ok(None) };
+        // With a second bound and stale statistics, Postgres would expect few rows, and sort all that are left.
         let query = format!(
             "select max(id) from (select id from outbox_relay.dead_letters
-                where id between $1 and $2 and ($3 = '{{}}' or id = any($3)) order by id limit {PAGE_LETTERS}) as page"
+                where id >= $1 and ($2 = '{{}}' or id = any($2)) order by id limit {PAGE_LETTERS}) as page"
         );
-        let end: Option<i64> = sql.query_one(&query, &[&first, &last, &self.wanted.ids]).await?.try_get(0)?;
+        let end: Option<i64> = sql.query_one(&query, &[&first, &self.wanted.ids]).await?.try_get(0)?;
+        let end = end.map(|end| end.min(last));
         self.left = end.filter(|end| *end < last).map(|end| (end + 1, last));
         Ok(end.map(|end| (first, end)))
     }
