@@ -24,8 +24,8 @@ use pgwire_replication::Lsn;
 #[cfg(test)]
 mod tests;
 
-/// What an event costs beyond its own bytes: our bookkeeping, and librdkafka's message and header structures.
-pub(crate) const OVERHEAD_BYTES: usize = 896;
+/// What an event is charged beyond its own bytes. It takes about twice its charge in memory, with librdkafka's share.
+pub(crate) const OVERHEAD_BYTES: usize = 448;
 
 /// Events are numbered in the order read, from zero.
 pub(crate) type Seq = u64;

@@ -86,7 +86,8 @@ impl Pipeline {
                 self.context.health.forget(Concern::Topic);
             }
         }
-        if let Some(batch) = self.dispatcher.poll_batch(now) {
+        self.dispatcher.set_partitions(self.context.kafka.as_ref().map_or(0, |cluster| cluster.partitions()));
+if let Some(batch) = self.dispatcher.poll_batch(now) {
             self.sink.send(batch);
         }
         if let Some(writes) = self.dispatcher.poll_writes() {

@@ -1,5 +1,6 @@
 //! Reads the replication stream into a pipeline.
 
+mod complaints;
 mod moved_rows;
 mod open_transactions;
 mod pacer;

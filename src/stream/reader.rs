@@ -1,11 +1,12 @@
 //! Turns the frames of the stream into events and positions for the dispatcher.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use pgwire_replication::Lsn;
 
 use super::Relations;
+use super::complaints::Complaints;
 use super::open_transactions::{OpenTransactions, Replayed, Reread};
 use super::pacer::Pacer;
 use super::relations::OutboxRelation;
@@ -13,16 +14,13 @@ use super::staging::{Staging, Step};
 use crate::clock::{POSTGRES_EPOCH_US, unix_time_us};
 use crate::config::Settings;
 use crate::delivery::{Commit, Doubt, Finding};
-use crate::error::{Error, ErrorKind, Result};
-use crate::mapping::debezium::OnUpdate;
+use crate::error::{Error, Result};
+
 use crate::mapping::{LOGICAL_PREFIX, Mapped, Mapper, Origin, oversized};
 use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, Tuple};
 use crate::pipeline::{Context, Evaluator, Pipeline, RawRow};
 use crate::postgres::{Frame, Replication, Report, Server, Sql, streaming};
-use crate::telemetry::metrics;
 
-/// Between two complaints of one kind.
-const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A frame that the reader cannot deal with alone.
 pub(crate) enum Interruption {
@@ -47,8 +45,7 @@ pub(crate) struct Reader {
     most_record_bytes: usize,
     open: OpenTransactions,
     staging: Staging,
-    update_logged_at: Option<Instant>,
-    message_logged_at: Option<Instant>,
+    complaints: Complaints,
     pacer: Pacer,
     transaction: Option<Begin>,
     ordinal: u64,
@@ -70,8 +67,7 @@ impl Reader {
             most_record_bytes: context.most_record_bytes(),
             open: OpenTransactions::new(settings),
             staging: Staging::new(Evaluator::new(server, settings, true), &context.health),
-            update_logged_at: None,
-            message_logged_at: None,
+            complaints: Complaints::default(),
             pacer,
             transaction: None,
             ordinal: 0,
@@ -89,8 +85,8 @@ impl Reader {
             if let Some(pause) = self.pacer.pause(unix_time_us()) {
                 tokio::time::sleep(pause).await;
             }
-            let bytes = self.stream.fill().await?;
-            self.pacer.read(bytes, unix_time_us());
+            self.stream.fill().await?;
+            self.pacer.read(unix_time_us());
             Ok(())
         };
         tokio::select! {
@@ -239,7 +235,7 @@ impl Reader {
             Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content, .. }
                 if !self.settings.logical_messages =>
             {
-                self.ignored(content, now);
+                self.complaints.ignored(content, &mut self.mapper, now);
             }
             Message::Logical { transactional: true, prefix: LOGICAL_PREFIX, content, cut_from } => {
                 let origin = next_origin(self.transaction, &mut self.ordinal, None)?;
@@ -251,7 +247,7 @@ impl Reader {
             }
             Message::Relation(relation) => return Ok(Some(Interruption::Relation(relation))),
             Message::Type { oid, namespace, name } => self.relations.learn_type(oid, &namespace, &name),
-            Message::Update { relation } if self.relations.get(relation).flatten().is_some() => self.updated(now)?,
+            Message::Update { relation } if self.relations.get(relation).flatten().is_some() => self.complaints.updated(&self.settings.rules, now)?,
             Message::Update { .. } | Message::Logical { .. } | Message::Other => {}
         }
         Ok(None)
@@ -299,33 +295,6 @@ impl Reader {
 
     pub(crate) fn admit_converted(&mut self, row: RawRow, pipeline: &mut Pipeline, now: Instant) {
         self.pass_on(Step::Raw(Arc::new(row)), pipeline, now);
-    }
-
-    /// It is not parked: any role can write such a message, and it may be meant for another relay.
-    fn ignored(&mut self, message: &[u8], now: Instant) {
-        metrics::count_ignored_message();
-        if self.message_logged_at.is_none_or(|at| now >= at + LOG_INTERVAL) {
-            self.message_logged_at = Some(now);
-            let event = self.mapper.map_message(message, Origin::default()).describe();
-            tracing::error!("dropped {event} from outbox_relay.emit, because outbox.logical_messages is off");
-        }
-    }
-
-    /// An update is never an event. The router can be told to complain of one.
-    fn updated(&mut self, now: Instant) -> Result<()> {
-        const COMPLAINT: &str = "a row of the outbox was updated, and only inserts are published";
-        match self.settings.rules.router.as_ref().map_or(OnUpdate::Ignore, |router| router.on_update) {
-            OnUpdate::Halt => {
-                let error = Error::new(ErrorKind::BadRecord, format!("halted: {COMPLAINT}"));
-                return Err(error.with_hint("Set router.on_update = \"warn\" to go past it."));
-            }
-            OnUpdate::Ignore => return Ok(()),
-            _ if self.update_logged_at.is_some_and(|at| now < at + LOG_INTERVAL) => return Ok(()),
-            OnUpdate::Warn => tracing::warn!("{COMPLAINT}"),
-            OnUpdate::Error => tracing::error!("{COMPLAINT}"),
-        }
-        self.update_logged_at = Some(now);
-        Ok(())
     }
 
     /// Returns the relation if it is ours.

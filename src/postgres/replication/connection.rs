@@ -156,8 +156,8 @@ impl Replication {
         .await
     }
 
-    /// Waits for more of the stream, and returns how many bytes came. Safe to cancel.
-    pub(crate) async fn fill(&mut self) -> Result<usize> {
+    /// Waits for more of the stream. Safe to cancel.
+    pub(crate) async fn fill(&mut self) -> Result<()> {
         self.wire.fill().await
     }
 

@@ -76,7 +76,7 @@ impl Wire {
     }
 
     /// Waits for bytes, and takes as many as are ready up to a limit. Safe to cancel.
-    pub(super) async fn fill(&mut self) -> Result<usize> {
+    pub(super) async fn fill(&mut self) -> Result<()> {
         if self.incoming.capacity() - self.incoming.len() < READ_BYTES / 2 {
             self.incoming.reserve(READ_BYTES);
         }
@@ -95,7 +95,7 @@ impl Wire {
                     Poll::Pending => return Poll::Pending,
                 }
             }
-            Poll::Ready(Ok(total))
+            Poll::Ready(Ok(()))
         })
         .await
     }
@@ -107,7 +107,7 @@ impl Wire {
                 Some(Incoming::Message(b'E', body)) => return Err(parse_report(&body).into()),
                 Some(Incoming::Message(b'N' | b'S', _) | Incoming::Trimmed(_)) => {}
                 Some(Incoming::Message(tag, body)) => return Ok((tag, body)),
-                None => drop(self.fill().await?),
+                None => self.fill().await?,
             }
         }
     }

@@ -231,6 +231,7 @@ impl Producer {
         }
         let refresh_at = Instant::now() + REFRESH_INTERVAL;
         self.topics.insert(name.to_owned(), Topic { partitions, refresh_at, allowance: timestamps.allowance(name) });
+        self.cluster.partitions.store(self.topics.values().map(|topic| topic.partitions.len()).sum(), Ordering::Relaxed);
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The session's reading of the stream, with the spool between the server and the dispatcher.
 
 use super::{Sabotage, Session, World, event};
-use crate::delivery::simulation::database::Frame;
+use crate::delivery::simulation::database::{Frame, PARTITIONS};
 use crate::delivery::{Doubt, Resume};
 
 impl World {
@@ -17,6 +17,7 @@ impl World {
         let Some(frame) = self.next_frame()? else { return Ok(()) };
         let (sabotage, Session { dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
         dispatcher.set_behind(self.random.bool());
+dispatcher.set_partitions(PARTITIONS);
         let mut finding = None;
         match frame {
             Frame::Begin(commit) => finding = resume.begin(dispatcher, commit).err(),

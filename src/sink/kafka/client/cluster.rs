@@ -1,6 +1,6 @@
 //! librdkafka's configuration.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -64,6 +64,8 @@ pub(crate) struct Cluster {
     /// A record beyond this would never fit librdkafka's queue.
     pub(in crate::sink) queue_bytes: usize,
     pub(in crate::sink) timestamps: Arc<Timestamps>,
+    /// Those of all the topics that the last producer has sent to.
+    pub(in crate::sink) partitions: Arc<AtomicUsize>,
     id: Arc<Mutex<Option<String>>>,
 }
 
@@ -96,6 +98,7 @@ impl Cluster {
             batch_size: Arc::new(BatchSize::new(number("batch.size"))),
             queue_bytes: number("queue.buffering.max.kbytes").saturating_mul(1024),
             timestamps: Arc::new(Timestamps::new(settings.stamps_when_sent, has_own_times)),
+partitions: Arc::default(),
             id: Arc::default(),
             settings: settings.clone(),
             health: health.clone(),
@@ -108,7 +111,7 @@ impl Cluster {
 
     /// The same cluster, for producers whose troubles are told elsewhere.
     pub(crate) fn with_health(&self, health: &Health) -> Self {
-        Self { health: health.clone(), ..self.clone() }
+        Self { health: health.clone(), partitions: Arc::default(), ..self.clone() }
     }
 
     /// For the clients that are made from now on. All get a new token.
@@ -116,6 +119,10 @@ impl Cluster {
         self.tokens.revise(settings.oauth()?);
         self.revised.lock().unwrap_or_else(PoisonError::into_inner).clone_from(settings);
         Ok(())
+    }
+
+    pub(crate) fn partitions(&self) -> usize {
+        self.partitions.load(Ordering::Relaxed)
     }
 
     /// In case that is why a producer was stuck.
