@@ -232,13 +232,15 @@ fn recover_can_accept_the_gap() {
 /// Owes a resend of 3,000 rows, and kills the relay when it has stored how far it came: to the row whose topic is missing.
 fn interrupt_a_resend(rig: &mut Rig, table: &str) -> String {
     let missing = format!("{}-late", rig.topic);
+    rig.pg.execute(&format!("create table jobs ({table}, topic text, payload text, dedup_key text)"));
+    rig.set("outbox.tables", "jobs").set("delivery.hold_limit", 0).set("delivery.buffer", "64KiB");
+    rig.cli("init").exits(0);
+    rig.pg.execute(DROP_SLOT);
     rig.pg.execute(&format!(
-        "create table jobs ({table}, topic text, payload text, dedup_key text);
-        insert into jobs (topic, dedup_key) select case n when 2000 then '{missing}' else '{}' end, n from generate_series(1, 3000) n",
+        "insert into jobs (topic, dedup_key) select case n when 2000 then '{missing}' else '{}' end, n from generate_series(1, 3000) n",
         rig.topic
     ));
-    rig.set("outbox.tables", "jobs").set("delivery.hold_limit", 0).set("delivery.buffer", "64KiB");
-    rig.cli("init --existing send").exits(0);
+    rig.cli("recover").exits(0);
     let relay = rig.spawn("run");
     relay.until_logged(&missing);
     eventually("the bookmark is stored", || rig.status()["pending"].as_i64() < Some(1400));

@@ -158,8 +158,8 @@ fn a_variable_that_is_nearly_a_setting_is_named_and_stops_nothing() {
     let rig = Rig::new();
     for (command, times) in [("run --until-caught-up", 1), ("check --offline", 2)] {
         let mut command = rig.command(command);
-        // The second is what Kubernetes adds for a service named outbox-relay--b.
-        command.env("OUTBOX_RELAY_LOG_LEVEL", "hunter2").env("OUTBOX_RELAY__B_PORT", "tcp://127.0.0.1:1");
+        // The second is what Kubernetes adds for a service named outbox-relay-a--b.
+        command.env("OUTBOX_RELAY_LOG_LEVEL", "hunter2").env("OUTBOX_RELAY_A__B_PORT", "tcp://127.0.0.1:1");
         let Finished { stdout, stderr, .. } = Rig::finish(command).exits(0).never_says("hunter2").never_says("_PORT");
         assert_eq!((stdout + &stderr).matches("OUTBOX_RELAY_LOG__LEVEL").count(), times);
     }
