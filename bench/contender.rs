@@ -9,6 +9,7 @@ pub(crate) enum Contender {
     Relay,
     RelayExactlyOnce,
     RelayUnstreamed,
+    RelayCompressing,
     /// The relay on a table whose index is out of use, so that it cannot be audited.
     RelayUnaudited,
     /// The relay with a partition key from a JSON path and a value that Postgres builds.
@@ -43,6 +44,7 @@ impl Contender {
         match self {
             Self::Relay => "outbox-relay",
             Self::RelayExactlyOnce => "outbox-relay, exactly once",
+            Self::RelayCompressing => "outbox-relay, with lz4",
             Self::RelayUnstreamed => "outbox-relay, without streaming",
             Self::RelayUnaudited => "outbox-relay, without the audit",
             Self::RelayEvaluating => "outbox-relay, with expressions",
@@ -87,6 +89,7 @@ impl Contender {
             Self::Relay
             | Self::RelayExactlyOnce
             | Self::RelayUnstreamed
+            | Self::RelayCompressing
             | Self::RelayUnaudited
             | Self::RelayEvaluating
             | Self::RelayAvro => {
@@ -105,6 +108,10 @@ impl Contender {
                     rig.set("kafka.brokers", TLS.brokers()).set("kafka.properties.security.protocol", "ssl");
                     rig.set("kafka.properties.ssl.ca.location", TLS.authority());
                 }
+                rig.set(
+                    "kafka.properties.compression.type",
+                    if self == Self::RelayCompressing { "lz4" } else { "none" },
+                );
                 rig.set("postgres.streaming", self != Self::RelayUnstreamed);
                 rig.set("postgres.url", url).set("postgres.slot", slot).set("postgres.publication", PUBLICATION);
                 rig.set(

@@ -49,6 +49,8 @@ fn in_runtime(command: args::Configured, settings: &Settings) -> Result<()> {
 async fn execute(command: args::Configured, settings: &Settings) -> Result<()> {
     use args::Configured::*;
     let signals = Signals::listen()?;
+    #[cfg(target_env = "gnu")]
+    tokio::spawn(super::allocator::keep_trim());
     match command {
         Run(args) => run::execute(&args, settings, signals).await,
         Init(args) => interruptible(signals, Box::pin(init::execute(&args, settings))).await,

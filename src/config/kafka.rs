@@ -10,6 +10,10 @@ use super::{Secret, SecretSource};
 use crate::error::Result;
 use crate::raw_settings::{self, PROPERTIES, RawSettings};
 
+/// The topic's own limit decides what is too large. Only a request beyond 100 MiB must never be made: a broker answers it by
+/// hanging up, which looks like an outage.
+const MOST_RECORD_BYTES: usize = 100_000_000;
+
 /// Properties that the promise rests on, each with the values that only repeat what the relay sets.
 const FIXED: [(&str, &[&str]); 9] = [
     ("acks", &["all", "-1"]),
@@ -52,6 +56,8 @@ pub(crate) struct KafkaSettings {
     oauth_token: Option<SecretSource>,
     /// Records carry the time of sending, not that of their commit.
     pub(crate) stamps_when_sent: bool,
+    /// A larger event is never read whole.
+    pub(crate) most_record_bytes: usize,
     pub(crate) partitioner: Partitioner,
     pub(crate) create_topics: bool,
     pub(crate) new_topics: NewTopics,
@@ -65,7 +71,9 @@ impl KafkaSettings {
             let value = raw.take(&key, |value| admit(name, raw_settings::scalar(value)?))?;
             properties.extend(value.flatten().map(|value| (name.to_owned(), value)));
         }
+        let own_limit = properties.get("message.max.bytes").and_then(|limit| limit.expose().trim().parse().ok());
         Ok(Self {
+            most_record_bytes: own_limit.unwrap_or(MOST_RECORD_BYTES),
             brokers: raw.list("kafka.brokers", broker)?.map(|brokers| brokers.join(",")),
             properties,
             password_file: raw.string("kafka.password_file")?.map(PathBuf::from),

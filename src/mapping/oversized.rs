@@ -2,13 +2,20 @@
 
 use std::sync::Arc;
 
-use pgwire_replication::Lsn;
-
 use super::{Content, Event, Origin, Role, Shape, SourceRow, Unmappable};
 use crate::pgoutput::Column;
 
 /// The name of the one column of such an event's dead letter. No column of a table can have an empty name.
+/// Retention's SQL looks for it too.
 const OUTLINE_COLUMN: &str = "";
+
+impl SourceRow {
+    /// Whether it stands for an event that was too large to be kept.
+    #[cfg(feature = "cli")]
+    pub(crate) fn is_outline(&self) -> bool {
+        self.columns.first().is_some_and(|column| column.name == OUTLINE_COLUMN)
+    }
+}
 
 /// `row` has null for the values that were cut.
 pub(crate) fn row<'a>(
@@ -25,7 +32,7 @@ pub(crate) fn row<'a>(
         ruled.unwrap_or_else(|| format!("{}{topic}", layout.topic_prefix))
     });
     let row_key = shape.row_key(&row);
-    let place = format!("its row in {table}, which is kept");
+    let place = format!("its row in {table}");
     let origin = Origin { serial: shape.serial(row.clone()), ..origin };
     Event { row_key, ..outline([text(Role::Id), topic, text(Role::Key)], bytes, &place, origin) }
 }
@@ -42,7 +49,7 @@ pub(crate) fn message(start: &[u8], bytes: usize, origin: Origin) -> Event {
 
 fn outline([id, topic, key]: [Option<String>; 3], bytes: usize, place: &str, origin: Origin) -> Event {
     let commit = match origin.xid {
-        Some(xid) => format!("; transaction {xid} wrote it, and committed at {}", Lsn(origin.commit_lsn().0)),
+        Some(xid) => format!("; transaction {xid} wrote it, and committed at {}", origin.commit_lsn()),
         None => String::new(),
     };
     let reason = format!(

@@ -33,11 +33,6 @@ impl Context {
         Ok((Self { health, kafka: Some(cluster), ..context }, task))
     }
 
-    /// The limit on one record. A sink of the user's own has none.
-    pub(crate) fn most_record_bytes(&self) -> usize {
-        self.kafka.as_ref().map_or(usize::MAX, |cluster| cluster.most_record_bytes())
-    }
-
     /// A context with producers and a health of its own, so that a topic that is still sick disturbs no other.
     pub(super) fn for_release(&self, cluster: &Cluster, topic: &str) -> Self {
         let health = Health::quiet();

@@ -87,7 +87,7 @@ impl Pipeline {
             }
         }
         self.dispatcher.set_partitions(self.context.kafka.as_ref().map_or(0, |cluster| cluster.partitions()));
-if let Some(batch) = self.dispatcher.poll_batch(now) {
+        if let Some(batch) = self.dispatcher.poll_batch(now) {
             self.sink.send(batch);
         }
         if let Some(writes) = self.dispatcher.poll_writes() {

@@ -12,7 +12,7 @@ use crate::clock::unix_time_us;
 use crate::config::Settings;
 use crate::delivery::{Backoff, OVERHEAD_BYTES};
 use crate::error::Result;
-use crate::mapping::{Event, Mapped, Mapper, Origin};
+use crate::mapping::{Event, Mapped, Mapper, Origin, oversized};
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::bookmark::Bookmark;
 use crate::postgres::outbox::cursor::{self, Cursor};
@@ -143,11 +143,17 @@ async fn read(
         let mut origin = Origin { table: Some(*place as u16), has_status: table.is_marked(), ..Origin::default() };
         let mut batch = Rows::default();
         let mut batch_bytes = 0;
-        let mut cursor = Cursor::open(&sql, table, &filter, &[extras.as_slice(), &terms].concat(), last_serial).await?;
+        let further = [extras.as_slice(), &terms].concat();
+        let mut cursor =
+            Cursor::open(&sql, table, &filter, &further, last_serial, settings.kafka.most_record_bytes).await?;
+        let first_extra = width + 2;
         while let Some(row) = cursor.next().await? {
+            let left_out: usize = row.try_get(width + 1)?.and_then(|text| text.parse().ok()).unwrap_or(0);
+            let is_mapped_here = is_plain || left_out > 0;
+            let is_other_kind = if is_mapped_here { !raw_rows.is_empty() } else { !batch.events.is_empty() };
             // A batch ends only when the next row is known, since rows may share a place in the order.
-            if batch_bytes >= BATCH_BYTES {
-                let text = |term| row.try_get(width + 1 + extras.len() + term).map(|text| text.map(str::to_owned));
+            if batch_bytes >= BATCH_BYTES || is_other_kind {
+                let text = |term| row.try_get(first_extra + extras.len() + term).map(|text| text.map(str::to_owned));
                 batch.bookmark = marked(Some((0..terms.len()).map(text).collect::<Result<_, _>>()?));
                 hand_over(std::mem::take(&mut batch), &std::mem::take(&mut raw_rows), &mut evaluator, health, steps)
                     .await?;
@@ -159,14 +165,18 @@ async fn read(
                 origin.lsn = row.try_get(width)?.and_then(|text| Lsn::parse(text).ok()).unwrap_or_default().0;
             }
             origin.ordinal += 1;
-            if !is_plain {
+            if !is_plain || left_out > 0 {
                 let values = match &converter {
                     Some(converter) => cursor::converted(converter, &row, width).await?,
                     None => cursor::values(&row, width)?,
                 };
                 let raw = RawRow { source: source.clone(), origin, values };
                 batch_bytes += raw.size();
-                raw_rows.push(Arc::new(raw));
+                if left_out > 0 {
+                    batch.events.push(oversized::row(&table.key(), &source.shape, raw.texts(), left_out, origin));
+                } else {
+                    raw_rows.push(Arc::new(raw));
+                }
             } else {
                 let values: Vec<_> = (0..width).map(|index| row.try_get(index)).collect::<Result<_, _>>()?;
                 let mapped = mapper.map_row(&source.shape, values.iter().map(|value| value.map(str::as_bytes)), origin);
@@ -176,7 +186,7 @@ async fn read(
                 batch_bytes += event.size() + OVERHEAD_BYTES;
                 batch.events.push(event);
             }
-            for index in width + 1..=width + extras.len() {
+            for index in first_extra..first_extra + extras.len() {
                 batch.extras.push(row.try_get(index)?.and_then(|text| text.parse().ok()));
             }
         }

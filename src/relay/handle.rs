@@ -52,6 +52,9 @@ impl Relay {
                 "delivery.guarantee: exactly-once needs Kafka's transactions, which another sink lacks",
             ));
         }
+        let mut settings = settings;
+        // The limit is Kafka's.
+        settings.kafka.most_record_bytes = usize::MAX;
         Self::launch(Context::for_sink(settings, sink), Goal::UntilStopped, Arc::default())
     }
 

@@ -21,7 +21,6 @@ use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, T
 use crate::pipeline::{Context, Evaluator, Pipeline, RawRow};
 use crate::postgres::{Frame, Replication, Report, Server, Sql, streaming};
 
-
 /// A frame that the reader cannot deal with alone.
 pub(crate) enum Interruption {
     /// To be passed to [`Reader::learn`] before reading on.
@@ -42,7 +41,6 @@ pub(crate) struct Reader {
     relations: Relations,
     settings: Arc<Settings>,
     mapper: Mapper,
-    most_record_bytes: usize,
     open: OpenTransactions,
     staging: Staging,
     complaints: Complaints,
@@ -64,7 +62,7 @@ impl Reader {
             relations,
             settings: settings.clone(),
             mapper,
-            most_record_bytes: context.most_record_bytes(),
+
             open: OpenTransactions::new(settings),
             staging: Staging::new(Evaluator::new(server, settings, true), &context.health),
             complaints: Complaints::default(),
@@ -144,7 +142,7 @@ impl Reader {
                     Subject::Row { relation } => self.relations.get(relation).flatten().is_some(),
                     Subject::Message { prefix } => prefix == LOGICAL_PREFIX && self.settings.logical_messages,
                 };
-                if is_ours { self.most_record_bytes } else { 0 }
+                if is_ours { self.settings.kafka.most_record_bytes } else { 0 }
             };
             let interruption =
                 match self.stream.buffered(|head| Trimmer::new(head, self.open.block.is_some(), room_for))? {
@@ -247,7 +245,9 @@ impl Reader {
             }
             Message::Relation(relation) => return Ok(Some(Interruption::Relation(relation))),
             Message::Type { oid, namespace, name } => self.relations.learn_type(oid, &namespace, &name),
-            Message::Update { relation } if self.relations.get(relation).flatten().is_some() => self.complaints.updated(&self.settings.rules, now)?,
+            Message::Update { relation } if self.relations.get(relation).flatten().is_some() => {
+                self.complaints.updated(&self.settings.rules, now)?
+            }
             Message::Update { .. } | Message::Logical { .. } | Message::Other => {}
         }
         Ok(None)

@@ -23,6 +23,7 @@ mod held;
 mod horizon;
 mod init;
 mod kafka_security;
+mod large_events;
 mod library;
 mod operating;
 mod patterns;

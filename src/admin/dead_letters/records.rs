@@ -13,15 +13,19 @@ use crate::mapping::{
     Content, Event, Fragment, Mapped, Mapper, Origin, Record, Role, Shape, SourceRow, continuity, is_legal_topic,
 };
 use crate::pgoutput::Column;
-use crate::pipeline::{Evaluator, RawRow, Source};
+use crate::pipeline::{Evaluator, RawRow, Selection, Source, TableScan};
 use crate::postgres::catalog::Table;
+use crate::postgres::outbox::filter::Filter;
+use crate::postgres::outbox::finder::RowName;
 use crate::postgres::store::parked_events::{Body, Letter};
 use crate::postgres::store::state;
-use crate::postgres::{Sql, setup};
+use crate::postgres::{Server, Sql, setup};
+use crate::telemetry::Health;
 
 /// A row is mapped by today's settings, since a change to them may be what mends it.
 pub(super) struct Records {
     settings: Settings,
+    server: Server,
     to_topic: Option<String>,
     tables: Vec<Table>,
     lost_role: Option<Error>,
@@ -42,7 +46,15 @@ impl Records {
             settings.rules.progress_topic.clear();
         }
         let evaluator = Evaluator::new(&sql.server, &settings, false);
-        Ok(Self { settings, to_topic: to_topic.map(str::to_owned), tables, lost_role, evaluator, sources: Vec::new() })
+        Ok(Self {
+            settings,
+            server: sql.server.clone(),
+            to_topic: to_topic.map(str::to_owned),
+            tables,
+            lost_role,
+            evaluator,
+            sources: Vec::new(),
+        })
     }
 
     pub(super) fn table(&self, key: Option<&str>) -> Option<&Table> {
@@ -64,7 +76,24 @@ impl Records {
         Ok(self.to_topic.as_ref().map(|topic| record.redirected(topic)).unwrap_or(record))
     }
 
+    /// The letter of an event that was too large only tells of its row. Its error says where else the event may be found.
+    async fn read_row(&self, letter: &Letter) -> Result<Event, String> {
+        let summary = &letter.summary;
+        let table = self.table(summary.table.as_deref()).ok_or(&summary.error)?;
+        let filter = Filter::named(table, &[RowName { key: letter.row_key.clone(), id: summary.event_id.clone() }]);
+        let mut scan =
+            TableScan::start(&self.settings, &Health::quiet(), &self.server, vec![Selection::new(0, table, filter)]);
+        let mut events = Vec::new();
+        while let Some(rows) = scan.next().await.map_err(|error| error.one_line())? {
+            events.extend(rows.events);
+        }
+        <[Event; 1]>::try_from(events).map(|[event]| event).map_err(|_| summary.error.clone())
+    }
+
     async fn map(&mut self, letter: &Letter, row: &SourceRow) -> Result<Event, String> {
+        if row.is_outline() {
+            return self.read_row(letter).await;
+        }
         let origin =
             Origin { lsn: letter.lsn, commit_time_us: letter.timestamp_ms.saturating_mul(1000), ..Origin::default() };
         let rules = &self.settings.rules;

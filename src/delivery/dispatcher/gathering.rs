@@ -75,7 +75,7 @@ mod tests {
         let now = Instant::now();
         let mut dispatcher = Dispatcher::new(Lsn::ZERO, Limits::for_test(100 * (event.size() + OVERHEAD_BYTES)), 1);
         dispatcher.set_partitions(1);
-let mut sent = |is_behind, events, later| {
+        let mut sent = |is_behind, events, later| {
             dispatcher.set_behind(is_behind);
             for _ in 0..events {
                 dispatcher.admit(event.clone(), now);

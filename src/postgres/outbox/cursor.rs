@@ -14,7 +14,8 @@ use super::order::Order;
 use super::rows::needs;
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::Role;
+use crate::mapping::{Role, types};
+use crate::pgoutput::Column;
 use crate::postgres::catalog::Table;
 use crate::postgres::{Sql, encoding};
 
@@ -44,6 +45,19 @@ enum Way {
 
 fn order(table: &Table) -> String {
     Order::of(table).to_sql()
+}
+
+/// In SQL, the value's bytes if they are over the limit, and otherwise 0.
+fn excess(column: &Column, most_bytes: usize) -> String {
+    /// No compression comes near this, so a value that is stored small need not be unpacked.
+    const MOST_SHRINKAGE: usize = 4096;
+    let name = quote(&column.name);
+    let bytes =
+        format!("pg_catalog.octet_length({name}{})", if column.type_oid == types::BYTEA { "" } else { "::text" });
+    let least_stored = most_bytes / MOST_SHRINKAGE;
+    format!(
+        "(case when pg_catalog.pg_column_size({name}) > {least_stored} and {bytes} > {most_bytes} then {bytes} else 0 end)"
+    )
 }
 
 /// The text of a few rows, newest first. Where no index tells which those are, any will do unless `may_sort`.
@@ -86,7 +100,8 @@ pub(crate) async fn last_serial(sql: &Sql, table: &Table) -> Result<Option<i64>>
 }
 
 impl<'a> Cursor<'a> {
-    /// In each row, after the table's columns, come a WAL position that is past its snapshot, and then `extras`. With
+    /// In each row, after the table's columns, come a WAL position that is past its snapshot, the bytes of its event that
+    /// were left out for being over `most_bytes`, and then `extras`. With
     /// `last_serial`, each step has a snapshot of its own.
     pub(crate) async fn open(
         sql: &'a Sql,
@@ -94,6 +109,7 @@ impl<'a> Cursor<'a> {
         filter: &Filter,
         extras: &[String],
         last_serial: Option<i64>,
+        most_bytes: usize,
     ) -> Result<Self> {
         let is_raw = encoding::may_fail_to_convert(&sql.server);
         let column = |name: &str| match quote(name) {
@@ -102,10 +118,17 @@ impl<'a> Cursor<'a> {
             }
             name => name,
         };
-        let columns = table.columns.iter().map(|own| column(&own.name));
+        let columns = table
+            .columns
+            .iter()
+            .map(|own| format!("case when {} = 0 then {} end", excess(own, most_bytes), column(&own.name)));
+        let needed: Vec<&String> = table.needed_columns().collect();
+        let left_out =
+            table.columns.iter().filter(|own| needed.contains(&&own.name)).map(|own| excess(own, most_bytes));
+        let left_out = left_out.fold("0::bigint".to_owned(), |sum, excess| format!("{sum} + {excess}"));
         let serial = last_serial.map(|_| order(table));
         let values = columns
-            .chain(["(select pg_current_wal_insert_lsn())".to_owned()])
+            .chain(["(select pg_current_wal_insert_lsn())".to_owned(), left_out])
             .chain(extras.iter().cloned())
             .chain(serial);
         // Named so, none can be taken for the column that gives the order.

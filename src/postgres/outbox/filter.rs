@@ -90,6 +90,30 @@ impl Filter {
         })
     }
 
+    /// The rows that are the only copy of an event that was too large for its dead letter. A letter that cannot name its row
+    /// stands for any.
+    pub(crate) fn oversized(table: &Table) -> Self {
+        let letters = format!(
+            r#"outbox_relay.dead_letters as " letter" where " letter".table_name = {} and " letter".column_names = '{{""}}'"#,
+            escape_literal(&table.key())
+        );
+        // Before its migration, a letter has no such column.
+        let row_key = r#"nullif(pg_catalog.to_jsonb(" letter") -> 'row_key', 'null')"#;
+        let by_id = table.id_sql().map(|(id, _)| format!("({id}::text in (select event_id from {letters})) is true"));
+        let by_key =
+            finder::row_key_sql(table).map(|key| format!("({key} in (select {row_key} from {letters})) is true"));
+        let any = format!(r#"exists (select from {letters} and " letter".event_id is null and {row_key} is null)"#);
+        Self([any].into_iter().chain(by_id).chain(by_key).collect::<Vec<_>>().join(" or "))
+    }
+
+    pub(crate) fn named(table: &Table, rows: &[RowName]) -> Self {
+        let texts = |values: &[String]| {
+            format!("array[{}]", values.iter().map(|value| escape_literal(value)).collect::<Vec<_>>().join(","))
+        };
+        let search = Search::all(table, rows.iter()).next();
+        search.map_or_else(Self::none, |search| Self(search.condition(|index| texts(&search.values[index]))))
+    }
+
     /// Whether [`Self::held`] gives no others.
     #[cfg(feature = "cli")]
     pub(crate) fn tells_held(table: &Table) -> bool {
@@ -98,20 +122,16 @@ impl Filter {
 
     /// The rows that the audit found, unless they have been marked since.
     pub(crate) fn missed(table: &Table, missed: &Missed) -> Self {
-        let array = |values: Vec<String>| format!("array[{}]", values.join(","));
         let found = match missed {
-            Missed::Serials(serials) => table.facts.serial.as_deref().map(|column| {
-                format!("{} = any({}::bigint[])", quote(column), array(serials.iter().map(i64::to_string).collect()))
+            Missed::Serials(serials) => table.facts.serial.as_deref().map_or_else(Self::none, |column| {
+                let serials: Vec<String> = serials.iter().map(i64::to_string).collect();
+                Self(format!("{} = any(array[{}]::bigint[])", quote(column), serials.join(",")))
             }),
             Missed::Ids(labels) => {
-                let rows: Vec<RowName> = labels.iter().map(|label| finder::from_label(table, label)).collect();
-                let texts = |values: &[String]| array(values.iter().map(|value| escape_literal(value)).collect());
-                Search::all(table, rows.iter())
-                    .next()
-                    .map(|search| search.condition(|index| texts(&search.values[index])))
+                Self::named(table, &labels.iter().map(|label| finder::from_label(table, label)).collect::<Vec<_>>())
             }
         };
-        found.map_or_else(Self::none, Self).and(Self::unmarked(table))
+        found.and(Self::unmarked(table))
     }
 
     pub(crate) fn with_status(table: &Table, word: &str) -> Self {

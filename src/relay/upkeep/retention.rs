@@ -100,7 +100,7 @@ impl Retention {
             loop {
                 // Read anew for each batch: another slot may just have been set up, and be owed these rows.
                 let states = state::all_tables(&sql).await?;
-                let mut due = self.due(place, table, &states)?;
+                let mut due = self.due(place, table, &states)?.without(Filter::oversized(table));
                 // An event is stored before any horizon passes its row, so this comes after the states.
                 if held::has_any(&sql).await? {
                     due = due.without(Filter::held(table));

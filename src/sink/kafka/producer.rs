@@ -231,7 +231,9 @@ impl Producer {
         }
         let refresh_at = Instant::now() + REFRESH_INTERVAL;
         self.topics.insert(name.to_owned(), Topic { partitions, refresh_at, allowance: timestamps.allowance(name) });
-        self.cluster.partitions.store(self.topics.values().map(|topic| topic.partitions.len()).sum(), Ordering::Relaxed);
+        self.cluster
+            .partitions
+            .store(self.topics.values().map(|topic| topic.partitions.len()).sum(), Ordering::Relaxed);
         Ok(())
     }
 }
@@ -266,11 +268,5 @@ fn route(
 impl Drop for Producer {
     fn drop(&mut self) {
         retire(self.client.clone());
-    }
-}
-
-impl Cluster {
-    pub(crate) fn most_record_bytes(&self) -> usize {
-        self.base_config().get("message.max.bytes").and_then(|text| text.parse().ok()).unwrap_or(usize::MAX)
     }
 }

@@ -17,7 +17,7 @@ impl World {
         let Some(frame) = self.next_frame()? else { return Ok(()) };
         let (sabotage, Session { dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
         dispatcher.set_behind(self.random.bool());
-dispatcher.set_partitions(PARTITIONS);
+        dispatcher.set_partitions(PARTITIONS);
         let mut finding = None;
         match frame {
             Frame::Begin(commit) => finding = resume.begin(dispatcher, commit).err(),

@@ -22,7 +22,7 @@ use crate::error::{Error, Result, printable};
 use crate::telemetry::Health;
 
 /// What a user may override.
-const DEFAULTS: [(&str, &str); 8] = [
+const DEFAULTS: [(&str, &str); 7] = [
     // How long a dead relay's open transaction holds consumers up, if no other takes its place.
     ("transaction.timeout.ms", "30000"),
     ("client.id", "outbox-relay"),
@@ -33,9 +33,6 @@ const DEFAULTS: [(&str, &str); 8] = [
     ("reconnect.backoff.max.ms", "2000"),
     // `delivery.buffer` is the bound.
     ("queue.buffering.max.messages", "10000000"),
-    // The topic's own limit decides what is too large. Only a request beyond 100 MiB must never be made: a broker
-    // answers it by hanging up, which looks like an outage.
-    ("message.max.bytes", "100000000"),
 ];
 
 /// What the promise rests on. The settings refuse to change these.
@@ -98,7 +95,7 @@ impl Cluster {
             batch_size: Arc::new(BatchSize::new(number("batch.size"))),
             queue_bytes: number("queue.buffering.max.kbytes").saturating_mul(1024),
             timestamps: Arc::new(Timestamps::new(settings.stamps_when_sent, has_own_times)),
-partitions: Arc::default(),
+            partitions: Arc::default(),
             id: Arc::default(),
             settings: settings.clone(),
             health: health.clone(),
@@ -205,6 +202,7 @@ fn no_token(problem: String) -> Error {
 /// Each client reads its certificates and its password anew.
 fn configure(settings: &KafkaSettings) -> ClientConfig {
     let mut config = ClientConfig::new();
+    config.set("message.max.bytes", settings.most_record_bytes.to_string());
     let has_own_authority = settings.properties.contains_key("ssl.ca.pem");
     if let Some(path) = authorities::unknown_to_openssl().filter(|_| !has_own_authority) {
         config.set("ssl.ca.location", path.to_string_lossy());
