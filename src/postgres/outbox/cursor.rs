@@ -22,6 +22,8 @@ use crate::postgres::{Sql, encoding};
 /// A step of this size fits the sockets' buffers, so the server finishes it even while nothing is read.
 const STEP_BYTES: usize = 512 * 1024;
 const MOST_BUFFERED_BYTES: usize = 8 * STEP_BYTES;
+/// A row with a larger value is no sample.
+const MOST_SAMPLE_BYTES: usize = 16 << 20;
 
 pub(crate) struct Cursor<'a> {
     sql: &'a Sql,
@@ -63,7 +65,7 @@ fn excess(column: &Column, most_bytes: usize) -> String {
 /// The text of a few rows, newest first. Where no index tells which those are, any will do unless `may_sort`.
 pub(crate) async fn newest(sql: &Sql, table: &Table, count: u32, may_sort: bool) -> Result<Vec<Vec<Option<Vec<u8>>>>> {
     let order = match &table.facts.serial {
-        Some(serial) => format!("where {0} is not null order by {0} desc", quote(serial)),
+        Some(serial) => format!("and {0} is not null order by {0} desc", quote(serial)),
         None if may_sort => {
             let by_date = table.quoted(Role::CreatedAt).map(|date| format!("{date} desc nulls last, "));
             format!("order by {}age(xmin), ctid desc", by_date.unwrap_or_default())
@@ -71,7 +73,13 @@ pub(crate) async fn newest(sql: &Sql, table: &Table, count: u32, may_sort: bool)
         None => String::new(),
     };
     let columns: Vec<String> = table.columns.iter().map(|column| quote(&column.name)).collect();
-    let query = format!("select {} from {} {order} limit {count}", columns.join(", "), table.name.to_sql());
+    let excess: Vec<String> = table.columns.iter().map(|column| excess(column, MOST_SAMPLE_BYTES)).collect();
+    let query = format!(
+        "select {} from {} where 0 = all(array[{}]) {order} limit {count}",
+        columns.join(", "),
+        table.name.to_sql(),
+        excess.join(", ")
+    );
     let failed = |error| needs(sql, table, "select")(Error::from(error));
     let mut messages = std::pin::pin!(sql.text_rows(&query).await?);
     let mut rows = Vec::new();
