@@ -56,7 +56,6 @@ pub(crate) struct KafkaSettings {
     oauth_token: Option<SecretSource>,
     /// Records carry the time of sending, not that of their commit.
     pub(crate) stamps_when_sent: bool,
-    /// A larger event is never read whole.
     pub(crate) most_record_bytes: usize,
     pub(crate) partitioner: Partitioner,
     pub(crate) create_topics: bool,
@@ -64,6 +63,11 @@ pub(crate) struct KafkaSettings {
 }
 
 impl KafkaSettings {
+    /// A larger event is never read whole. One that fits the usual memory is, so that its dead letter outlives its row.
+    pub(crate) fn most_whole_bytes(&self) -> usize {
+        self.most_record_bytes.max(16 << 20)
+    }
+
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self> {
         let mut properties = BTreeMap::new();
         for key in raw.keys_under(PROPERTIES) {

@@ -142,7 +142,7 @@ impl Reader {
                     Subject::Row { relation } => self.relations.get(relation).flatten().is_some(),
                     Subject::Message { prefix } => prefix == LOGICAL_PREFIX && self.settings.logical_messages,
                 };
-                if is_ours { self.settings.kafka.most_record_bytes } else { 0 }
+                if is_ours { self.settings.kafka.most_whole_bytes() } else { 0 }
             };
             let interruption =
                 match self.stream.buffered(|head| Trimmer::new(head, self.open.block.is_some(), room_for))? {

@@ -7,6 +7,7 @@ const LIMIT: &str = "kafka.properties.message.max.bytes";
 #[test]
 fn an_oversized_event_is_parked_unread_by_stream_and_by_resend_and_its_row_is_kept_for_a_retry() {
     let mut rig = Rig::new();
+    rig.use_new_topic(&[("max.message.bytes", "20000000")]);
     rig.pg.execute("alter table outbox_messages add unused text");
     rig.set(LIMIT, 400_000).set("outbox.retention", "0s").set("outbox.logical_messages", true).cli("init").exits(0);
     let topic = rig.topic.clone();
@@ -17,11 +18,13 @@ fn an_oversized_event_is_parked_unread_by_stream_and_by_resend_and_its_row_is_ke
         )
     };
     let relay = rig.start();
-    rig.pg.execute(&insert("small", 1, 1));
+    rig.pg.execute(&(insert("small", 1, 1) + &insert("deleted", 500_000, 1) + "delete from outbox_messages"));
     rig.wait_until_confirmed();
+    assert!(rig.pg.holds("select octet_length(value) = 500002 from outbox_relay.dead_letters"));
+    rig.pg.execute("delete from outbox_relay.dead_letters");
     let usual_mib = relay.process.peak_resident_mib().unwrap();
-    rig.pg.execute(&(insert("huge", 60_000_000, 1) + &insert("large", 500_000, 1) + &insert("wide", 1, 60_000_000)));
-    let message_id = rig.pg.value(&format!("select outbox_relay.emit('{topic}', to_jsonb(repeat('x', 500000)))"));
+    rig.pg.execute(&(insert("huge", 60_000_000, 1) + &insert("large", 17_000_000, 1) + &insert("wide", 1, 60_000_000)));
+    let message_id = rig.pg.value(&format!("select outbox_relay.emit('{topic}', to_jsonb(repeat('x', 17000000)))"));
     rig.wait_until_confirmed();
     assert!(relay.process.peak_resident_mib().unwrap() < usual_mib + 30.0);
     relay.terminate().exits(0).says("its row in public.outbox_messages").says("a logical message in the WAL");
@@ -39,7 +42,7 @@ fn an_oversized_event_is_parked_unread_by_stream_and_by_resend_and_its_row_is_ke
     assert!(relay.process.peak_resident_mib().unwrap() < usual_mib + 30.0);
     drop(relay);
 
-    rig.set(LIMIT, 900_000).cli("dead-letters retry --all").exits(1).says("too large");
+    rig.set(LIMIT, 20_000_000).cli("dead-letters retry --all").exits(1).says("too large");
     assert_eq!(rig.letters().len(), 3);
     let mut sent: Vec<_> =
         rig.records().into_iter().map(|record| (record.key_text().to_owned(), record.value_text().len())).collect();
@@ -47,6 +50,6 @@ fn an_oversized_event_is_parked_unread_by_stream_and_by_resend_and_its_row_is_ke
     sent.dedup();
     assert_eq!(
         sent,
-        [("large", 500_002), ("last", 3), ("small", 3), ("wide", 3)].map(|(key, bytes)| (key.to_owned(), bytes))
+        [("large", 17_000_002), ("last", 3), ("small", 3), ("wide", 3)].map(|(key, bytes)| (key.to_owned(), bytes))
     );
 }
