@@ -68,9 +68,27 @@ fn a_savepoint_whose_rollback_postgres_does_not_tell_of_sends_nothing() {
         .batch_execute(&format!("begin; {event}; {}; savepoint a; savepoint b; {event}; {rows}; release b", filler(1)))
         .unwrap();
     rig.catch_up();
-    large.batch_execute(&format!("{rows}; rollback to a; {event}; commit")).unwrap();
-    rig.catch_up();
+    let _relay = rig.start();
+    large.batch_execute(&rows).unwrap();
+    rig.wait_until_confirmed();
+    large.batch_execute(&format!("rollback to a; {event}; commit")).unwrap();
+    rig.wait_until_confirmed();
     assert_eq!(rig.verify(), 0);
+}
+
+#[test]
+fn a_logical_message_goes_with_its_savepoint() {
+    let mut rig = rig();
+    let _relay = rig.set("outbox.logical_messages", true).start();
+    let emit = |key: &str| format!("select outbox_relay.emit('{}', '1', '{key}')", rig.topic);
+    let mut large = rig.pg.client();
+    large
+        .batch_execute(&format!("begin; {}; savepoint a; {}; {}", emit("kept"), emit("undone"), filler(5000)))
+        .unwrap();
+    rig.wait_until_confirmed();
+    large.batch_execute("rollback to a; commit").unwrap();
+    rig.wait_until_confirmed();
+    assert_eq!(rig.records().iter().map(Consumed::key_text).collect::<Vec<_>>(), ["kept"]);
 }
 
 #[test]

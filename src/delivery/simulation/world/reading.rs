@@ -14,9 +14,17 @@ impl World {
             self.restart();
             return Ok(());
         }
-        let Some(frame) = self.next_frame()? else { return Ok(()) };
+        // Otherwise a run with streaming would get through few events while there are faults.
+        let number = self.session.number;
+        let frame = loop {
+            match self.next_frame()? {
+                Some(frame) => break frame,
+                None if self.session.number == number && self.random.u8(..8) > 0 => {}
+                None => return Ok(()),
+            }
+        };
         let (sabotage, Session { dispatcher, resume, .. }) = (self.sabotage, &mut self.session);
-        dispatcher.set_behind(self.random.bool());
+        dispatcher.set_behind(self.random.u8(..8) == 0);
         dispatcher.set_partitions(PARTITIONS);
         let mut finding = None;
         match frame {
