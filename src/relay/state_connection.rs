@@ -53,8 +53,19 @@ pub(super) fn slot_lost() -> Error {
 }
 
 /// A standby keeps these up to date too. Returns the topics that are held or waited for, if any can be.
-pub(super) async fn update_gauges(sql: &Sql, name: &str, slot: &Slot) -> Result<Option<Vec<HeldTopic>>> {
-    metrics::set_parked(dead_letters::count(sql, name).await?);
+pub(super) async fn update_gauges(
+    sql: &Sql,
+    name: &str,
+    slot: &Slot,
+    count_at: &mut Instant,
+) -> Result<Option<Vec<HeldTopic>>> {
+    /// With very many dead letters, counting them is real work. The pause is this many times as long.
+    const PAUSE_PER_COUNT: u32 = 100;
+    let started = Instant::now();
+    if started >= *count_at {
+        metrics::set_parked(dead_letters::count(sql, name).await?);
+        *count_at = started + (started.elapsed() * PAUSE_PER_COUNT).min(Duration::from_secs(30));
+    }
     metrics::set_slot(slot.lag_bytes, slot.retained_bytes, slot.headroom_bytes);
     let held = held::topics(sql, name).await?;
     let topics = || held.iter().flatten();
@@ -88,6 +99,8 @@ pub(super) struct StateConnection {
     epoch: i64,
     walsender_pid: i32,
     sql: Mutex<Sql>,
+    /// When the dead letters may next be counted.
+    count_at: Mutex<Instant>,
     meter: Mutex<PaceMeter>,
     /// Each table's identity, and the publication's definition, as last found sound.
     accepted: Mutex<Vec<(String, Option<String>)>>,
@@ -136,6 +149,7 @@ impl StateConnection {
             epoch,
             walsender_pid,
             sql: Mutex::new(sql),
+            count_at: Mutex::new(Instant::now()),
             meter: Mutex::default(),
         })
     }
@@ -289,7 +303,7 @@ impl StateConnection {
         if self.survey.schema_version >= migrations::WITH_PROGRESS {
             reports::tell_troubles(&sql, &self.settings.slot, Some(self.epoch), &own).await?;
         }
-        let mut held = update_gauges(&sql, &self.settings.slot, &slot).await?;
+        let mut held = update_gauges(&sql, &self.settings.slot, &slot, &mut *self.count_at.lock().await).await?;
         if let Some(held) = &mut held {
             // A row without events says that the topic is waited for, which one that was just released is not.
             let has_events = |topic: &str| held.iter().any(|held| held.topic == topic && held.events > 0);

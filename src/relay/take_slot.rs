@@ -121,6 +121,7 @@ async fn survey(context: &Context, sql: &Sql) -> Result<Survey> {
 async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
     let name = &context.settings.slot;
     let mut metrics_at = Instant::now();
+    let mut count_at = Instant::now();
     let mut looked_at = Instant::now();
     let mut looks_abandoned = None;
     while let Some(slot @ Slot { active_pid: Some(pid), .. }) = state_connection::in_time(Slot::read(sql, name)).await?
@@ -145,7 +146,7 @@ async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
             tracing::info!("standby: postgres process {pid} holds slot {name}");
         }
         if Instant::now() >= metrics_at {
-            state_connection::in_time(state_connection::update_gauges(sql, name, &slot)).await?;
+            state_connection::in_time(state_connection::update_gauges(sql, name, &slot, &mut count_at)).await?;
             metrics_at = Instant::now() + STANDBY_METRICS_INTERVAL;
         }
         tokio::time::sleep(STANDBY_POLL).await;

@@ -152,7 +152,7 @@ impl World {
         }
         self.outlast_sickness()?;
         self.broker.sickness = Default::default();
-        for _ in 0..MOST_CALM_STEPS {
+        for _ in 0..self.most_calm_steps() {
             self.step(false)?;
             let database = &self.database;
             if database.held.is_empty()
@@ -166,6 +166,11 @@ impl World {
 
     fn is(&self, sabotage: Sabotage) -> bool {
         self.sabotage == Some(sabotage)
+    }
+
+    /// Many a sabotaged run is wedged, which is not what is looked for.
+    fn most_calm_steps(&self) -> usize {
+        if self.sabotage.is_some() { MOST_CALM_STEPS / 50 } else { MOST_CALM_STEPS }
     }
 
     fn disturb(&mut self) {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{MOST_CALM_STEPS, Sabotage, TOPICS, World, event};
+use super::{Sabotage, TOPICS, World, event};
 use crate::delivery::simulation::broker::Sickness;
 use crate::delivery::simulation::database::PARTITIONS;
 use crate::delivery::{Ailment, Dispatcher, HeldTopic, Outcome, Released, Ticket};
@@ -28,7 +28,7 @@ impl World {
         if self.coordinator.is_some() || self.limits.hold_limit_bytes < 1 << 30 {
             return Ok(());
         }
-        for _ in 0..MOST_CALM_STEPS {
+        for _ in 0..self.most_calm_steps() {
             self.step(false)?;
             if self.database.rows.last().is_none_or(|row| row.end_lsn <= self.database.confirmed) {
                 return Ok(());
