@@ -27,8 +27,7 @@ const BATCHED: Work = Work { rows_per_transaction: 1000, ..ONE_ROW };
 
 pub(crate) fn production(kafka: &Arc<Kafka>, report: &mut Report) {
     let work = Work { topics: 50, partitions: 12, has_orders: true, is_encrypted: true, ..ONE_ROW };
-    let contenders =
-        [Relay, RelayCompressing, RelayExactlyOnce, DebeziumTuned, DebeziumLingering, RecvLogical, DecodeOnly];
+    let contenders = [Relay, RelayCompressing, DebeziumLingering, DecodeOnly];
     charted("The production shape", Backlog::write(stage::rig(kafka), work), &contenders, report);
 }
 

@@ -44,6 +44,12 @@ impl Shape {
         !self.conditions.is_empty() || !self.formulas().is_empty()
     }
 
+    /// Whether a row's record, or the choice to send it, may depend on this column. An expression can take the whole row.
+    pub(crate) fn may_use(&self, place: usize) -> bool {
+        self.needs_postgres()
+            || self.layout.as_ref().map_or(true, |layout| layout.sent_places().any(|sent| sent == place))
+    }
+
     pub(crate) fn serial<'a>(&self, mut row: impl Iterator<Item = Option<&'a [u8]>>) -> Serial {
         let text = match self.serial {
             Ok(place) => row.nth(place).flatten(),

@@ -145,7 +145,8 @@ async fn read(
         let mut batch_bytes = 0;
         let further = [extras.as_slice(), &terms].concat();
         let mut cursor =
-            Cursor::open(&sql, table, &filter, &further, last_serial, settings.kafka.most_whole_bytes()).await?;
+            Cursor::open(&sql, table, &source.shape, &filter, &further, last_serial, settings.kafka.most_whole_bytes())
+                .await?;
         let first_extra = width + 2;
         while let Some(row) = cursor.next().await? {
             let left_out: usize = row.try_get(width + 1)?.and_then(|text| text.parse().ok()).unwrap_or(0);

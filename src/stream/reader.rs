@@ -15,7 +15,6 @@ use crate::clock::{POSTGRES_EPOCH_US, unix_time_us};
 use crate::config::Settings;
 use crate::delivery::{Commit, Doubt, Finding};
 use crate::error::{Error, Result};
-
 use crate::mapping::{LOGICAL_PREFIX, Mapped, Mapper, Origin, oversized};
 use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, Tuple};
 use crate::pipeline::{Context, Evaluator, Pipeline, RawRow};
@@ -62,7 +61,6 @@ impl Reader {
             relations,
             settings: settings.clone(),
             mapper,
-
             open: OpenTransactions::new(settings),
             staging: Staging::new(Evaluator::new(server, settings, true), &context.health),
             complaints: Complaints::default(),
@@ -275,7 +273,8 @@ impl Reader {
             origin,
             values: tuple.clone().map(|value| value.map(<[u8]>::to_vec)).collect(),
         };
-        let cut_bytes: usize = tuple.cuts().filter(|(place, _)| source.uses(*place)).map(|(_, bytes)| bytes).sum();
+        let cut_bytes: usize =
+            tuple.cuts().filter(|(place, _)| source.shape().may_use(*place)).map(|(_, bytes)| bytes).sum();
         let step = if cut_bytes > 0 {
             let bytes = cut_bytes + tuple.clone().flatten().map(<[u8]>::len).sum::<usize>();
             let event = oversized::row(&source.source.table.key(), source.shape(), tuple, bytes, origin);

@@ -27,14 +27,6 @@ impl OutboxRelation {
     pub(crate) fn shape(&self) -> &Shape {
         &self.source.shape
     }
-
-    /// Whether an event's record, or the choice to send it, can depend on this column.
-    pub(super) fn uses(&self, place: usize) -> bool {
-        let shape = self.shape();
-        let mut expressions = shape.formulas().iter().chain(&shape.conditions);
-        shape.layout.as_ref().map_or(true, |layout| layout.sent_places().any(|sent| sent == place))
-            || expressions.any(|(_, sql)| sql.mentions(&shape.columns[place].name))
-    }
 }
 
 pub(crate) struct Relations {

@@ -14,7 +14,7 @@ use super::order::Order;
 use super::rows::needs;
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::{Role, types};
+use crate::mapping::{Role, Shape, types};
 use crate::pgoutput::Column;
 use crate::postgres::catalog::Table;
 use crate::postgres::{Sql, encoding};
@@ -114,6 +114,7 @@ impl<'a> Cursor<'a> {
     pub(crate) async fn open(
         sql: &'a Sql,
         table: &'a Table,
+        shape: &Shape,
         filter: &Filter,
         extras: &[String],
         last_serial: Option<i64>,
@@ -130,9 +131,8 @@ impl<'a> Cursor<'a> {
             .columns
             .iter()
             .map(|own| format!("case when {} = 0 then {} end", excess(own, most_bytes), column(&own.name)));
-        let needed: Vec<&String> = table.needed_columns().collect();
-        let left_out =
-            table.columns.iter().filter(|own| needed.contains(&&own.name)).map(|own| excess(own, most_bytes));
+        let used = table.columns.iter().enumerate().filter(|(place, _)| shape.may_use(*place));
+        let left_out = used.map(|(_, own)| excess(own, most_bytes));
         let left_out = left_out.fold("0::bigint".to_owned(), |sum, excess| format!("{sum} + {excess}"));
         let serial = last_serial.map(|_| order(table));
         let values = columns
