@@ -42,7 +42,8 @@ fn measure(rig: &mut Rig, contender: Contender, slot: &str) -> [f64; 2] {
     let delay_s = || {
         let started = Instant::now();
         rig.insert(1);
-        consumer.poll(PATIENCE).expect("the event arrives").unwrap();
+        // The end of the partition comes as an error.
+while consumer.poll(PATIENCE).expect("the event arrives").is_err() {}
         started.elapsed().as_secs_f64()
     };
     delay_s();
