@@ -72,7 +72,9 @@ impl RecordArena {
             self.0.put_u32_le(field.map_or(NULL_LENGTH, |bytes| bytes.len() as u32));
             self.0.put_slice(field.unwrap_or_default());
         }
-        Record { bytes: self.0.split().freeze(), timestamp_ms: parts.timestamp_ms, partition: parts.partition }
+        // Even an empty rest of a large record's chunk would keep all of it alive.
+        let bytes = if self.0.len() > CHUNK_BYTES { std::mem::take(&mut self.0) } else { self.0.split() };
+        Record { bytes: bytes.freeze(), timestamp_ms: parts.timestamp_ms, partition: parts.partition }
     }
 }
 
@@ -175,5 +177,17 @@ impl Record {
 impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Record").field("topic", &self.topic()).field("id", &self.id()).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arena_keeps_no_hold_on_a_large_record() {
+        let mut arena = RecordArena::default();
+        let record = arena.build(&Parts { value: Some(&vec![0; 1 << 20]), ..Parts::default() }, std::iter::empty());
+        assert!(record.bytes.is_unique());
     }
 }
