@@ -43,7 +43,7 @@ fn measure(rig: &mut Rig, contender: Contender, slot: &str) -> [f64; 2] {
         let started = Instant::now();
         rig.insert(1);
         // The end of the partition comes as an error.
-while consumer.poll(PATIENCE).expect("the event arrives").is_err() {}
+        while consumer.poll(PATIENCE).expect("the event arrives").is_err() {}
         started.elapsed().as_secs_f64()
     };
     delay_s();
