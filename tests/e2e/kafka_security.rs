@@ -5,8 +5,6 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-use openssl::ssl::{SslAcceptor, SslFiletype, SslMethod};
-
 use crate::support::*;
 
 struct Secured {
@@ -125,10 +123,7 @@ fn token(life_s: u64) -> String {
 
 /// Stands in for an identity provider, which knows the client `relay` by the secret `hunter2`.
 fn token_endpoint(certificates: &Certificates) -> String {
-    let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
-    acceptor.set_certificate_chain_file(certificates.path("broker.crt")).unwrap();
-    acceptor.set_private_key_file(certificates.path("broker.key"), SslFiletype::PEM).unwrap();
-    let (acceptor, port) = (acceptor.build(), free_port());
+    let (acceptor, port) = (certificates.acceptor("broker").build(), free_port());
     let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
     let serve = move |stream: TcpStream| {
         let mut stream = BufReader::new(acceptor.accept(stream).ok()?);

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
-use openssl::ssl::{SslAcceptor, SslFiletype, SslMethod, SslVerifyMode};
+use openssl::ssl::SslVerifyMode;
 use serde_json::{Value, json};
 
 use crate::blocks::describe;
@@ -205,9 +205,7 @@ fn apicurios_own_interface_finds_a_schema_with_references_and_serves_it_as_the_l
 
 /// Puts TLS, a client certificate and credentials in front of the registry, and gives out tokens at `/token`.
 fn guard(registry_port: u16, certificates: &Certificates, wanted: Arc<Mutex<String>>) -> u16 {
-    let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
-    acceptor.set_certificate_chain_file(certificates.path("server.crt")).unwrap();
-    acceptor.set_private_key_file(certificates.path("server.key"), SslFiletype::PEM).unwrap();
+    let mut acceptor = certificates.acceptor("server");
     acceptor.set_ca_file(certificates.path("ca.crt")).unwrap();
     acceptor.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
     let (acceptor, port) = (acceptor.build(), free_port());

@@ -4,6 +4,7 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::process::Command;
 
 use nix::unistd::{Uid, User};
+use openssl::ssl::{SslAcceptor, SslAcceptorBuilder, SslFiletype, SslMethod};
 use tempfile::TempDir;
 
 pub(crate) struct Certificates(TempDir);
@@ -32,6 +33,14 @@ impl Certificates {
         self.make(name, common_name, &arguments);
         let both = ["key", "crt"].map(|kind| std::fs::read_to_string(self.path(&format!("{name}.{kind}"))).unwrap());
         std::fs::write(self.path(&format!("{name}.pem")), both.concat()).unwrap();
+    }
+
+    /// For a server that presents the certificate of this name.
+    pub(crate) fn acceptor(&self, name: &str) -> SslAcceptorBuilder {
+        let mut acceptor = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
+        acceptor.set_certificate_chain_file(self.path(&format!("{name}.crt"))).unwrap();
+        acceptor.set_private_key_file(self.path(&format!("{name}.key")), SslFiletype::PEM).unwrap();
+        acceptor
     }
 
     /// Postgres insists on owning its key.
