@@ -53,7 +53,10 @@ impl Writer<'_> {
         let mut to_hold = Vec::new();
         let mut released = Vec::new();
         // Until the position is stored, the slot would give these events again, and that commit flushes this one too.
-        let is_streamed_mark = |write: &EventWrite| matches!(write, EventWrite::MarkSent(event) if event.origin.xid.is_some() && event.origin.held.is_none());
+        let is_streamed_mark = |write: &EventWrite| {
+            let origin = &write.event().origin;
+            matches!(write, EventWrite::MarkSent(_)) && origin.xid.is_some() && origin.held.is_none()
+        };
         let may_be_lost = put_off.is_empty() && writes.iter().all(is_streamed_mark);
         sql.begin(if may_be_lost { &["synchronous_commit = off"] } else { &[] }).await?;
         for write in writes {

@@ -103,16 +103,14 @@ impl Producer {
                 break;
             }
             let name = record.topic();
-            let is_ready = |topic: &&Topic| now <= topic.refresh_at && topic.allowance.covers(age(&record, now_ms));
-            let route = match self.topics.get(name).filter(is_ready) {
-                Some(topic) => {
+            let route = match self.topics.get(name).filter(|topic| now <= topic.refresh_at) {
+                Some(topic) if topic.allowance.covers(age(&record, now_ms)) => {
                     let timestamp_ms = Some(record.timestamp_ms()).filter(|&time| time != 0);
                     route(topic, &record, &self.cluster, &mut self.keyless_records).map(|place| (place, timestamp_ms))
                 }
+                Some(_) => self.route_slowly(&record).await,
                 None => {
-                    if self.topics.get(name).is_none_or(|topic| now > topic.refresh_at) {
-                        self.flush(&mut routed).await;
-                    }
+                    self.flush(&mut routed).await;
                     self.route_slowly(&record).await
                 }
             };
