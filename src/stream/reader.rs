@@ -20,6 +20,9 @@ use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, T
 use crate::pipeline::{Context, Evaluator, Pipeline, RawRow};
 use crate::postgres::{Frame, Replication, Report, Server, Sql, streaming};
 
+/// The spool always has more to give, and the relay's other work waits for as long as a turn lasts.
+const MOST_REPLAYED_PER_TURN: usize = 1024;
+
 /// A frame that the reader cannot deal with alone.
 pub(crate) enum Interruption {
     /// To be passed to [`Reader::learn`] before reading on.
@@ -127,8 +130,10 @@ impl Reader {
         if let Err(finding) = self.staging.flush(pipeline, now) {
             return Ok(Some(Interruption::StartOver(finding)));
         }
-        while pipeline.takes_frames() && self.wants_frames(is_last_transaction) {
+        let mut replayed = 0;
+        while pipeline.takes_frames() && self.wants_frames(is_last_transaction) && replayed < MOST_REPLAYED_PER_TURN {
             if self.open.is_replaying() {
+                replayed += 1;
                 match self.replay(pipeline, now)? {
                     None => continue,
                     interruption => return Ok(interruption),
