@@ -113,6 +113,11 @@ impl Error {
         self.has_sqlstate(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE)
     }
 
+    /// Whether Postgres itself raised it, as opposed to the link or a time limit.
+    pub(crate) fn is_of_statement(&self) -> bool {
+        self.sqlstate.as_deref().is_some_and(|code| !code.starts_with("08"))
+    }
+
     /// Whether Postgres gave a code that starts with one of these.
     pub(crate) fn is_of_class(&self, classes: &[&str]) -> bool {
         self.sqlstate.as_deref().is_some_and(|code| classes.iter().any(|class| code.starts_with(class)))

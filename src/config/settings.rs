@@ -41,6 +41,8 @@ pub struct Settings {
     pub(crate) on_gap: OnGap,
     pub(crate) streaming: bool,
     pub(crate) spool_limit_bytes: u64,
+    /// Zero turns chunks off.
+    pub(crate) chunk_bytes: u64,
     pub(crate) kafka: KafkaSettings,
     pub(crate) registry: Option<RegistrySettings>,
     /// Those of `outbox.tables`, and then those that only a block names.
@@ -107,6 +109,7 @@ impl Settings {
         let keeps_search_path = tables.all_blocks().next().is_some();
         let has_value_format = tables.all_blocks().any(|block| block.value_format.is_some());
         let registry = RegistrySettings::read(&mut raw)?;
+        let (spool_limit_bytes, chunk_bytes) = temporary_sizes(&mut raw)?;
         let settings = Self {
             file: None,
             target: target(&mut raw, env)?.map(|target| Target { keeps_search_path, ..target }),
@@ -114,13 +117,8 @@ impl Settings {
             slot,
             on_gap: raw.choice("postgres.on_gap", &[("stop", OnGap::Stop), ("resend", OnGap::Resend)])?,
             streaming: raw.flag("postgres.streaming", true)?,
-            spool_limit_bytes: size(
-                &mut raw,
-                "postgres.spool_limit",
-                0..=1 << 40,
-                r#"a size of up to 1TiB, such as "1GiB""#,
-            )?
-            .unwrap_or(1 << 30),
+            spool_limit_bytes,
+            chunk_bytes,
             kafka: KafkaSettings::read(&mut raw)?,
             tables: tables.names,
             table_patterns: tables.patterns,
@@ -260,6 +258,17 @@ fn size(raw: &mut RawSettings, key: &str, range: RangeInclusive<u64>, expected: 
         let size = raw_settings::scalar(value)?.parse::<bytesize::ByteSize>().ok();
         size.map(|size| size.0).filter(|bytes| range.contains(bytes)).ok_or_else(|| format!("expected {expected}"))
     })
+}
+
+/// The spool's limit, and the size of a chunk. Two chunks must fit the spool, with some to spare.
+fn temporary_sizes(raw: &mut RawSettings) -> Result<(u64, u64)> {
+    /// The least `work_mem`.
+    const LEAST_CHUNK_BYTES: u64 = 64 << 10;
+    let spool =
+        size(raw, "postgres.spool_limit", 0..=1 << 40, r#"a size of up to 1TiB, such as "1GiB""#)?.unwrap_or(1 << 30);
+    let chunk = size(raw, "postgres.chunk_size", 0..=1 << 30, r#"0, or a size of up to 1GiB, such as "128MiB""#)?;
+    let chunk = chunk.unwrap_or(128 << 20).min(spool / 3);
+    Ok((spool, if chunk < LEAST_CHUNK_BYTES { 0 } else { chunk }))
 }
 
 fn limits(raw: &mut RawSettings) -> Result<Limits> {

@@ -7,6 +7,7 @@ pub(crate) mod audit;
 mod backoff;
 mod blame;
 mod checkpoint;
+pub(crate) mod chunking;
 mod dispatcher;
 mod event_write;
 mod horizon;

@@ -233,8 +233,7 @@ impl<P: Pages> Spool<P> {
     }
 
     /// Whether it holds nothing at all.
-    #[cfg(test)]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.open.is_empty() && self.subxids.is_empty() && self.made_pages == 0
     }
 }

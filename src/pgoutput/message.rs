@@ -6,6 +6,8 @@ use super::cursor::{Cursor, DecodeError};
 
 /// All that is read of an update, inside a block or outside.
 pub(crate) const UPDATE_HEAD_BYTES: usize = 9;
+/// The first byte of the frame that begins a block of an open transaction.
+pub(crate) const STREAM_START: u8 = b'S';
 /// The kind of a value, and the flag of a message, that the trimmer has cut. Its full length comes before the rest.
 pub(super) const CUT_VALUE: u8 = b'x';
 pub(super) const CUT_MESSAGE: u8 = 0x80;
@@ -132,7 +134,7 @@ impl<'a> Message<'a> {
                     content: cursor.counted()?,
                 }
             }
-            b'S' => Self::StreamStart { xid: cursor.u32()?, is_first: cursor.u8()? == 1 },
+            STREAM_START => Self::StreamStart { xid: cursor.u32()?, is_first: cursor.u8()? == 1 },
             b'E' => Self::StreamStop,
             b'c' => {
                 let (xid, _flags, final_lsn, end_lsn) = (cursor.u32()?, cursor.u8()?, cursor.u64()?, cursor.u64()?);

@@ -9,5 +9,5 @@ mod tests;
 mod trimmer;
 
 pub(crate) use cursor::DecodeError;
-pub(crate) use message::{Begin, Column, Message, Relation, Tuple, UPDATE_HEAD_BYTES};
+pub(crate) use message::{Begin, Column, Message, Relation, STREAM_START, Tuple, UPDATE_HEAD_BYTES};
 pub(crate) use trimmer::{HEAD_BYTES, Subject, Trimmer};

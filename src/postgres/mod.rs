@@ -1,6 +1,7 @@
 //! Everything that speaks to Postgres.
 
 pub(crate) mod catalog;
+mod claim;
 pub(crate) mod connect;
 pub(crate) mod encoding;
 pub(crate) mod event_writes;
@@ -15,6 +16,7 @@ pub(crate) mod setup;
 pub(crate) mod store;
 pub(crate) mod streaming;
 
+pub(crate) use claim::Claim;
 pub(crate) use connect::{Report, Server, Sql};
 pub(crate) use gaps::Survey;
-pub(crate) use replication::{Frame, Replication};
+pub(crate) use replication::{Frame, Recording, Replication, slot_copy};

@@ -44,7 +44,7 @@ pub(crate) async fn drain_old_slot(
                 pipeline.check_progress(now)?;
                 let has_room = pipeline.dispatcher.has_room();
                 tokio::select! {
-                    _ = ticks.tick() => reader.stream.send_status(position, true).await?,
+                    _ = ticks.tick() => reader.source.stream.send_status(position, true).await?,
                     changed = pipeline.changed() => changed?,
                     read = reader.fill(has_arrived), if has_room => read?,
                 }

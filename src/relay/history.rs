@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Instant;
 
 use pgwire_replication::Lsn;
 
 use crate::pipeline::exactly_once::Remembered;
+use crate::postgres::Claim;
 
 /// What one attempt tells the next. It holds no place to resume from: only the slot does.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(super) struct History {
     pub(super) has_connected: bool,
     pub(super) has_held_slot: bool,
@@ -22,6 +24,9 @@ pub(super) struct History {
     pub(super) meets_newcomer: bool,
     /// The end of a transaction that could not be replayed from the spool, until the slot has left it behind.
     pub(super) unstreamed_until: Option<Lsn>,
+    pub(super) chunks_paused_until: Option<Instant>,
+    /// The session has ended only so that the next can stream from where its chunks ended.
+    pub(super) claim: Option<Claim>,
     /// The session has been asked to stop only so that another can follow with new credentials.
     pub(super) is_reloading: Arc<AtomicBool>,
     pub(super) finding: Option<Remembered>,

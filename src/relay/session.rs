@@ -1,5 +1,6 @@
 //! One holding of the slot: the loop that wires the stream, the pipeline and the state connection together.
 
+mod backlog;
 mod jobs;
 
 use std::sync::Arc;
@@ -30,7 +31,7 @@ use crate::delivery::{Dispatcher, StatePlanner};
 use crate::error::{Error, Result};
 use crate::pipeline::exactly_once::{self, ExactlyOnce};
 use crate::pipeline::{Context, Pipeline};
-use crate::postgres::{encoding, streaming};
+use crate::postgres::{Claim, encoding, streaming};
 use crate::stream::{Interruption, Reader, Relations};
 use crate::telemetry::{Concern, Phase};
 
@@ -38,7 +39,7 @@ const TICK: Duration = Duration::from_millis(500);
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 const LONGEST_TURN: Duration = Duration::from_millis(1);
 const FAREWELL_TIME: Duration = Duration::from_secs(2);
-const RELOAD_STALL_TIME: Duration = Duration::from_secs(20);
+const PLANNED_STALL_TIME: Duration = Duration::from_secs(20);
 const NEW_TABLE: &str = "a new table matches outbox.tables";
 
 pub(super) struct Session<'a> {
@@ -59,8 +60,12 @@ pub(super) struct Session<'a> {
     stop: Stop,
     /// Why the session is stopping in order to make way for another.
     restart_cause: Option<String>,
+    /// Whether it will make way for another because it has read chunks. That is no trouble.
+    is_handing_over: bool,
     /// Where the WAL ended when the slot was taken.
     wal_end_at_start: Lsn,
+    /// And at the last write of the state.
+    wal_end: Lsn,
     heard_at: Instant,
     status_at: Instant,
 }
@@ -108,6 +113,8 @@ impl<'a> Session<'a> {
                 Goal::UntilCaughtUp => Stop::CatchingUp { to: first_sample.flushed, until: None },
             },
             wal_end_at_start: first_sample.flushed,
+            wal_end: first_sample.flushed,
+            is_handing_over: false,
             heard_at: now,
             status_at: now,
             context,
@@ -126,7 +133,7 @@ impl<'a> Session<'a> {
         drop(retention);
         outcome?;
         let restart_cause = self.restart_cause.take();
-        if restart_cause.is_some() {
+        if restart_cause.is_some() || self.is_handing_over {
             // It is the next session that will have caught up.
             self.goal = Goal::UntilStopped;
         }
@@ -164,14 +171,16 @@ impl<'a> Session<'a> {
                 )));
                 self.stop = Stop::Draining { since: now };
             }
+            self.follow_chunks(now);
             self.pipeline.advance(now);
             self.stop.advance(self.pipeline.dispatcher.safe_position(), &self.pipeline, now);
             let is_reading =
                 self.pipeline.takes_frames() && (self.pipeline.dispatcher.in_transaction() || !self.stop.is_draining());
             let is_drained = self.stop.is_draining() && !is_reading && self.pipeline.is_empty();
             let stalled_for = if self.reader.is_stuck() { Duration::MAX } else { self.pipeline.stalled_for(now) };
-            // A reload is in no hurry for as long as events flow, and to give up would repeat some.
-            let is_patient = self.is_reloading() && stalled_for < RELOAD_STALL_TIME;
+            // A planned end is in no hurry for as long as events flow, and to give up would repeat some.
+            let is_planned = self.is_reloading() || self.is_handing_over && !is_stop_asked;
+            let is_patient = is_planned && stalled_for < PLANNED_STALL_TIME;
             if is_drained || !is_patient && self.stop.has_given_up(stalled_for, now) || self.pipeline.halt().is_some() {
                 return Ok(());
             }
@@ -283,6 +292,7 @@ impl<'a> Session<'a> {
         if self.resend.report_progress(&self.pipeline, now) && self.stop == Stop::NotAsked {
             self.context.health.enter(Phase::Streaming);
         }
+        self.consider_chunks(now);
         self.note_recovery();
         if now >= self.status_at + STATUS_INTERVAL {
             self.confirm(true).await?;
@@ -327,7 +337,7 @@ impl<'a> Session<'a> {
 
     async fn confirm(&mut self, wants_reply: bool) -> Result<()> {
         self.status_at = Instant::now();
-        self.reader.stream.send_status(self.planner.stored_position(), wants_reply).await.map_err(in_stream)
+        self.reader.source.stream.send_status(self.planner.stored_position(), wants_reply).await.map_err(in_stream)
     }
 
     /// Stores and confirms all that is settled, and hands the slot back.
@@ -345,9 +355,14 @@ impl<'a> Session<'a> {
         if self.resend.is_done(&self.pipeline) {
             in_time(self.connection.forget_dropped(write.position)).await?;
         }
-        self.reader.stream.send_status(write.position, false).await.map_err(in_stream)?;
+        self.reader.source.stream.send_status(write.position, false).await.map_err(in_stream)?;
+        if self.is_handing_over && !stop.is_cancelled() {
+            let claim =
+                within(FAREWELL_TIME, "postgres", Claim::make(&self.connection.server, &self.context.settings.slot));
+            self.history.claim = Some(claim.await.unwrap_or_default());
+        }
         // In the middle of a large transaction the server would first send all of it. It has read the status by then.
-        drop(tokio::time::timeout(FAREWELL_TIME, self.reader.stream.finish()).await);
+        drop(tokio::time::timeout(FAREWELL_TIME, self.reader.source.stream.finish()).await);
         drop(tokio::time::timeout(FAREWELL_TIME, self.pipeline.writer.finish_put_off()).await);
         if let Some(halt) = self.pipeline.halt() {
             return Err(halt);

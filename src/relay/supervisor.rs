@@ -58,6 +58,10 @@ async fn retry(
         let context = &context;
         let mut outcome = attempt(context, goal, stop, &mut history, revisions.subscribe(), reconnections).await;
         let is_reloading = history.is_reloading.swap(false, Ordering::Relaxed);
+        if outcome.is_ok() && history.claim.is_some() {
+            context.health.forget_delivery();
+            continue;
+        }
         if let Some(gap) = outcome.as_ref().err().filter(|error| error.kind() == ErrorKind::Gap)
             && (context.settings.on_gap == OnGap::Resend || gap.needs_no_operator())
         {

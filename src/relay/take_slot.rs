@@ -16,7 +16,7 @@ use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::walsender;
 use crate::postgres::connect::blockers::naming_blockers;
 use crate::postgres::store::{held, migrations};
-use crate::postgres::{Replication, Sql, Survey, setup};
+use crate::postgres::{Claim, Replication, Sql, Survey, setup, slot_copy};
 use crate::telemetry::{Concern, Phase};
 
 const STANDBY_POLL: Duration = Duration::from_millis(200);
@@ -36,6 +36,7 @@ pub(super) struct TakenSlot {
 
 pub(super) async fn take_slot(context: &Context, history: &mut History) -> Result<TakenSlot> {
     let settings = &context.settings;
+    let claim = history.claim.take();
     let sql = Sql::connect(settings.target()?).await?;
     history.has_connected = true;
     state_connection::in_time(async {
@@ -49,7 +50,12 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
     }
     let stream = loop {
         stand_by(context, &sql).await?;
-        survey(context, &sql).await?.check(settings)?;
+        if claim.is_none() && state_connection::in_time(Claim::exists(&sql, &settings.slot)).await? {
+            tokio::time::sleep(STANDBY_POLL).await;
+            continue;
+        }
+        let found = survey(context, &sql).await?;
+        found.check(settings)?;
         if !settings.table_patterns.is_empty() {
             match new_tables::take_on(context, &sql.server).await.1 {
                 Err(error) if history.meets_newcomer => {
@@ -67,6 +73,14 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
             if history.needs_raw_text { stream.use_raw_text().await } else { Ok(()) }
         };
         state_connection::in_time(prepare).await?;
+        // Chunks leave the restart point behind, whether their session ended cleanly or not.
+        let is_left_behind = |slot: &Slot| settings.chunk_bytes > 0 && slot.reread_bytes() > settings.chunk_bytes;
+        if found.slot.as_ref().is_some_and(is_left_behind)
+            && stream.streams_open_transactions
+            && sql.server.advances_soundly()
+        {
+            stream.fast_forward(&settings.slot).await?;
+        }
         match stream.start(settings).await {
             Ok(()) => break stream,
             Err(error) if error.has_sqlstate(&SqlState::OBJECT_IN_USE) => tokio::time::sleep(STANDBY_POLL).await,
@@ -74,6 +88,9 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
             Err(error) => return Err(error.during("postgres did not start the stream")),
         }
     };
+    if let Some(claim) = claim {
+        claim.give_up().await;
+    }
     // Only now can nobody else move the slot, so only this survey is final.
     let survey = survey(context, &sql).await?;
     state_connection::in_time(async {
@@ -81,6 +98,7 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
         // If the server has failed and let go already, the stream still holds its words.
         let held = survey.slot.as_ref().filter(|slot| slot.active_pid.is_none_or(|pid| pid == stream.walsender_pid));
         let position = held.and_then(|slot| slot.confirmed).ok_or_else(state_connection::slot_lost)?;
+        slot_copy::end_stale(&sql, &settings.slot).await?;
         let mut held = held::topics(&sql, &settings.slot).await?.filter(|_| context.kafka.is_some());
         if let Some(held) = &mut held {
             held.retain(|topic| topic.events > 0);

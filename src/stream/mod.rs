@@ -1,11 +1,13 @@
 //! Reads the replication stream into a pipeline.
 
+mod chunks;
 mod complaints;
 mod moved_rows;
 mod open_transactions;
 mod pacer;
 mod reader;
 mod relations;
+mod source;
 mod staging;
 mod temporary_pages;
 

@@ -128,6 +128,10 @@ impl OpenTransactions {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.spool.is_empty()
+    }
+
     pub(super) fn is_replaying(&self) -> bool {
         self.committed.is_some()
     }

@@ -8,10 +8,10 @@ use pgwire_replication::Lsn;
 use super::Relations;
 use super::complaints::Complaints;
 use super::open_transactions::{OpenTransactions, Replayed, Reread};
-use super::pacer::Pacer;
 use super::relations::OutboxRelation;
+use super::source::Source;
 use super::staging::{Staging, Step};
-use crate::clock::{POSTGRES_EPOCH_US, unix_time_us};
+use crate::clock::POSTGRES_EPOCH_US;
 use crate::config::Settings;
 use crate::delivery::{Commit, Doubt, Finding};
 use crate::error::{Error, Result};
@@ -39,14 +39,13 @@ pub(crate) enum Interruption {
 pub(crate) struct Reader {
     /// The stream's text is in the database's encoding.
     pub(crate) is_raw: bool,
-    pub(crate) stream: Replication,
+    pub(crate) source: Source,
     relations: Relations,
     settings: Arc<Settings>,
     mapper: Mapper,
     open: OpenTransactions,
     staging: Staging,
     complaints: Complaints,
-    pacer: Pacer,
     transaction: Option<Begin>,
     ordinal: u64,
     /// The furthest position that the server has reported.
@@ -57,37 +56,25 @@ impl Reader {
     pub(crate) fn new(stream: Replication, relations: Relations, context: &Context, server: &Server) -> Self {
         let settings = &context.settings;
         let mapper = Mapper::new(settings.rules.clone());
-        let pacer = Pacer::new(server.link.is_near, stream.clock_offset_us);
         Self {
             is_raw: false,
-            stream,
+            source: Source::new(stream, server, settings),
             relations,
             settings: settings.clone(),
             mapper,
             open: OpenTransactions::new(settings),
             staging: Staging::new(Evaluator::new(server, settings, true), &context.health),
             complaints: Complaints::default(),
-            pacer,
             transaction: None,
             ordinal: 0,
             received: Lsn::ZERO,
         }
     }
 
-    /// Waits for more of the stream, at the pace that drains it fastest, or for rows to have been evaluated. Safe to cancel.
+    /// Waits for more frames, or for rows to have been evaluated. Safe to cancel.
     pub(crate) async fn fill(&mut self, is_last_transaction: bool) -> Result<()> {
         let wants_frames = self.wants_frames(is_last_transaction);
-        let read = async {
-            if self.open.is_replaying() {
-                return Ok(());
-            }
-            if let Some(pause) = self.pacer.pause(unix_time_us()) {
-                tokio::time::sleep(pause).await;
-            }
-            self.stream.fill().await?;
-            self.pacer.read(unix_time_us());
-            Ok(())
-        };
+        let read = async { if self.open.is_replaying() { Ok(()) } else { self.source.fill().await } };
         tokio::select! {
             biased;
             evaluated = self.staging.evaluated() => evaluated,
@@ -148,21 +135,21 @@ impl Reader {
                 if is_ours { self.settings.kafka.most_whole_bytes() } else { 0 }
             };
             let interruption =
-                match self.stream.buffered(|head| Trimmer::new(head, self.open.block.is_some(), room_for))? {
+                match self.source.buffered(|head| Trimmer::new(head, self.open.block.is_some(), room_for))? {
                     None => break,
                     Some(Frame::Data { message, sent_at_us }) => {
                         let interruption = self.take(&message, pipeline, now)?;
                         if let Some(begin) = self.transaction {
-                            self.pacer.message(Some(begin.commit_time_us), sent_at_us);
+                            self.source.pacer.message(Some(begin.commit_time_us), sent_at_us);
                         } else if self.open.block.is_some() {
-                            self.pacer.message(None, sent_at_us);
+                            self.source.pacer.message(None, sent_at_us);
                         }
                         interruption
                     }
                     Some(Frame::Trimmed(message)) => self.take(&message, pipeline, now)?,
                     Some(Frame::Keepalive { wal_end, wants_reply }) => {
                         self.received = self.received.max(wal_end);
-                        self.pacer.is_behind = false;
+                        self.source.pacer.is_behind = false;
                         self.pass_on(Step::Keepalive(wal_end), pipeline, now)
                             .or(wants_reply.then_some(Interruption::ReplyWanted))
                     }
@@ -172,7 +159,7 @@ impl Reader {
                 return Ok(interruption);
             }
         }
-        pipeline.dispatcher.set_behind(self.pacer.is_behind);
+        pipeline.dispatcher.set_behind(self.source.is_behind());
         self.staging.evaluate(pipeline);
         Ok(None)
     }
@@ -221,11 +208,17 @@ impl Reader {
                 self.transaction.take().ok_or_else(|| broken("a commit came outside a transaction"))?;
                 self.received = self.received.max(Lsn(end_lsn));
                 self.pass_on(Step::Commit(Lsn(end_lsn)), pipeline, now);
+                if self.open.is_empty() {
+                    self.source.committed(Lsn(end_lsn), now);
+                }
             }
             Message::StreamStart { .. } | Message::StreamCommit { .. } if self.transaction.is_some() => {
                 return Err(broken("a transaction began inside another"));
             }
-            Message::StreamStart { xid, is_first } => self.open.start_block(xid, is_first),
+            Message::StreamStart { xid, is_first } => {
+                self.source.met_large_transaction();
+                self.open.start_block(xid, is_first);
+            }
             Message::StreamStop => return Err(broken("a block ended that had not begun")),
             Message::StreamAbort { xid, subxid } => self.open.abort(xid, subxid),
             Message::StreamCommit { begin, end_lsn } => {

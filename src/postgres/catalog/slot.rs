@@ -53,6 +53,11 @@ impl Slot {
         })
     }
 
+    /// How much WAL a new reader decodes before it comes to the slot's position.
+    pub(crate) fn reread_bytes(&self) -> u64 {
+        self.retained_bytes.zip(self.lag_bytes).map_or(0, |(retained, lag)| (retained - lag).max(0).cast_unsigned())
+    }
+
     /// Whether more than half of the WAL that the slot may keep is used.
     pub(crate) fn is_at_risk(&self) -> bool {
         self.headroom_bytes.zip(self.retained_bytes).is_some_and(|(headroom, retained)| headroom < retained)

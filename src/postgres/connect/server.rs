@@ -48,6 +48,11 @@ impl Server {
         !matches!((self.major_version, self.minor_version), (14, ..7) | (15, ..2))
     }
 
+    /// In earlier releases, advancing a slot can let vacuum remove catalog rows that the slot still needs.
+    pub(crate) fn advances_soundly(&self) -> bool {
+        !self.decodes_with_stale_catalog()
+    }
+
     /// The releases of May 2025.
     fn first_fresh_minor(&self) -> Option<i32> {
         match self.major_version {

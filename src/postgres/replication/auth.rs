@@ -6,7 +6,8 @@ use postgres_protocol::authentication::sasl::{self, ScramSha256};
 use postgres_protocol::message::frontend;
 use tokio_postgres::config::ChannelBinding;
 
-use super::wire::{Wire, protocol_error};
+use super::inbox::protocol_error;
+use super::wire::Wire;
 use crate::config::{Secret, Target};
 use crate::error::{Error, ErrorKind, Result};
 

@@ -2,21 +2,20 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use pgwire_replication::Lsn;
 use pgwire_replication::protocol::replication as protocol;
-use pgwire_replication::protocol::replication::ReplicationCopyData;
+use postgres_protocol::escape::escape_literal;
 use postgres_protocol::message::frontend;
 use tokio_postgres::error::SqlState;
 
 use super::auth;
-use super::wire::{Incoming, Wire, parse_report, protocol_error};
+use super::inbox::{Frame, protocol_error};
+use super::wire::Wire;
 use crate::clock::{unix_time_us, within};
 use crate::config::{Settings, quote};
 use crate::error::{Error, Result};
 use crate::pgoutput::Trimmer;
 use crate::postgres::Server;
-use crate::postgres::connect::errors::Report;
 use crate::postgres::connect::grants::grant_replication;
 use crate::postgres::connect::pins::{self, pins};
 use crate::postgres::connect::tcp::Window;
@@ -24,24 +23,10 @@ use crate::postgres::connect::tcp::Window;
 /// Text comes as the database holds it. Otherwise the server fails for ever at a byte that it cannot give as UTF-8.
 const RAW_TEXT: &str = "client_encoding = 'SQL_ASCII'";
 const ANSWER_TIME: Duration = Duration::from_secs(10);
-
-pub(crate) enum Frame {
-    /// One pgoutput message, and when the server sent it by its own clock, in microseconds since 2000.
-    Data {
-        message: Bytes,
-        sent_at_us: i64,
-    },
-    /// A large pgoutput message, as its trimmer left it.
-    Trimmed(Vec<u8>),
-    Keepalive {
-        wal_end: Lsn,
-        wants_reply: bool,
-    },
-    Warning(Report),
-}
+const FAST_FORWARD_TIME: Duration = Duration::from_secs(20);
 
 pub(crate) struct Replication {
-    wire: Wire,
+    pub(super) wire: Wire,
     pub(crate) walsender_pid: i32,
     /// Our microseconds since 1970, less the server's since 2000, as a message arrives.
     pub(crate) clock_offset_us: i64,
@@ -56,9 +41,12 @@ pub(crate) struct Replication {
 
 impl Replication {
     pub(crate) async fn connect(server: &Server) -> Result<Self> {
+        Self::connect_with(server, if server.link.is_near { Window::Small } else { Window::Growing }).await
+    }
+
+    pub(super) async fn connect_with(server: &Server, window: Window) -> Result<Self> {
         let route = &server.route;
         let password = route.password().await?;
-        let window = if server.link.is_near { Window::Small } else { Window::Growing };
         let connection = within(route.target.connect_timeout, "the server", async {
             let mut wire = Wire::new(route.open(window).await?);
             auth::log_in(&mut wire, &route.target, password).await?;
@@ -97,12 +85,16 @@ impl Replication {
         self.execute(&pins::set("session", [RAW_TEXT])).await
     }
 
-    /// The first `N` values of a command's first row.
-    async fn first_row<const N: usize>(&mut self, command: &str) -> Result<[String; N]> {
+    /// The first `N` values of a command's first row. After an error of the server's, another command may follow.
+    pub(super) async fn first_row<const N: usize>(&mut self, command: &str) -> Result<[String; N]> {
         self.wire.send(|out| frontend::query(command, out)).await?;
         let mut values = None;
         loop {
-            match self.wire.receive().await? {
+            let message = self.wire.receive().await;
+            if message.as_ref().is_err_and(Error::is_of_statement) {
+                while self.wire.receive().await.is_ok_and(|(tag, _)| tag != b'Z') {}
+            }
+            match message? {
                 (b'Z', _) => return values.ok_or_else(|| protocol_error("a command gave no row")),
                 (b'D', row) if values.is_none() => {
                     let mut rest = row.get(2..).unwrap_or_default();
@@ -120,18 +112,28 @@ impl Replication {
     }
 
     /// Without the history, a failover can cost duplicates and nothing more, so a missing file is no error.
-    async fn read_switches(&mut self) -> Result<()> {
-        match self.first_row(&format!("TIMELINE_HISTORY {}", self.timeline)).await {
-            Ok([_, history]) => {
-                let switch = |line: &str| {
-                    let mut fields = line.split_whitespace();
-                    Some((fields.next()?.parse().ok()?, Lsn::parse(fields.next()?).ok()?))
-                };
-                self.switches = history.lines().filter_map(switch).collect();
-            }
-            Err(_) => while self.wire.receive().await?.0 != b'Z' {},
+    async fn read_switches(&mut self) {
+        let Ok([_, history]) = self.first_row(&format!("TIMELINE_HISTORY {}", self.timeline)).await else { return };
+        let switch = |line: &str| {
+            let mut fields = line.split_whitespace();
+            Some((fields.next()?.parse().ok()?, Lsn::parse(fields.next()?).ok()?))
+        };
+        self.switches = history.lines().filter_map(switch).collect();
+    }
+
+    /// Brings the slot's restart point up to its position, which stays as it is. A walsender would take several times as
+    /// long, and will do whatever is left.
+    pub(crate) async fn fast_forward(&mut self, slot: &str) -> Result<()> {
+        let statements = format!(
+            "set local statement_timeout = {};
+            select pg_replication_slot_advance(slot_name, confirmed_flush_lsn) from pg_replication_slots where slot_name = {}",
+            FAST_FORWARD_TIME.as_millis(),
+            escape_literal(slot)
+        );
+        match within(FAST_FORWARD_TIME + ANSWER_TIME, "postgres", self.execute(&statements)).await {
+            Err(error) if error.is_of_statement() => Ok(()),
+            outcome => outcome,
         }
-        Ok(())
     }
 
     /// Takes the slot and starts the stream where the slot stands.
@@ -145,7 +147,7 @@ impl Replication {
         );
         within(ANSWER_TIME, "the server", async {
             if settings.is_exactly_once && self.timeline > 1 {
-                self.read_switches().await?;
+                self.read_switches().await;
             }
             self.wire.send(|out| frontend::query(&command, out)).await?;
             match self.wire.receive().await? {
@@ -163,28 +165,7 @@ impl Replication {
 
     /// The next frame among those already read.
     pub(crate) fn buffered(&mut self, trimmer_for: impl Fn(&[u8]) -> Trimmer) -> Result<Option<Frame>> {
-        while let Some(incoming) = self.wire.buffered(&trimmer_for)? {
-            let (tag, body) = match incoming {
-                Incoming::Message(tag, body) => (tag, body),
-                Incoming::Trimmed(message) => return Ok(Some(Frame::Trimmed(message))),
-            };
-            return Ok(Some(match tag {
-                b'd' => match protocol::parse_copy_data(body).map_err(protocol_error)? {
-                    ReplicationCopyData::XLogData { data, server_time_micros, .. } => {
-                        Frame::Data { message: data, sent_at_us: server_time_micros }
-                    }
-                    ReplicationCopyData::KeepAlive { wal_end, reply_requested, .. } => {
-                        Frame::Keepalive { wal_end, wants_reply: reply_requested }
-                    }
-                },
-                b'N' => Frame::Warning(parse_report(&body)),
-                b'S' => continue,
-                b'E' => return Err(parse_report(&body).into()),
-                b'c' | b'C' => return Err(Error::unavailable("the server ended it").with_sqlstate("08006")),
-                _ => return Err(protocol_error(format!("message {:?} in the stream", char::from(tag)))),
-            }));
-        }
-        Ok(None)
+        self.wire.inbox.frame(trimmer_for)
     }
 
     /// Confirms a position. Asking for a reply is how a dead link is told from a quiet one.

@@ -6,7 +6,7 @@ use super::Session;
 use crate::delivery::{Sample, StateWrite};
 use crate::error::{Error, Result};
 use crate::relay::auditor::{self, Looked};
-use crate::relay::state_connection::{Inspection, Progress, in_time};
+use crate::relay::state_connection::{Inspection, Progress, in_time, slot_lost};
 use crate::relay::stop::Stop;
 
 /// The result of a job on the state connection. One runs at a time.
@@ -82,15 +82,20 @@ impl Session<'_> {
         match job.map_err(|error| Error::unavailable(error.to_string()))?? {
             Job::Wrote { write, sample, is_for_stop } => {
                 self.planner.written(write, sample, Instant::now());
+                self.wal_end = sample.flushed;
                 if is_for_stop {
                     self.stop.sampled(sample.flushed);
                 }
                 self.confirm(true).await?;
             }
             Job::Inspected(Inspection { slot, walsender, held, hindrances }) => {
+                // A stream that is not read cannot say that it has ended.
+                if slot.active_pid.is_none() && self.reader.source.has_left_stream() {
+                    return Err(slot_lost());
+                }
                 self.monitor.seen(&slot, walsender, self.reader.received, self.context);
                 self.monitor.hindered_by(hindrances, Instant::now());
-                self.reader.stream.shuns_standby_role = self.monitor.is_synchronous;
+                self.reader.source.stream.shuns_standby_role = self.monitor.is_synchronous;
                 self.pipeline.writer.set_standby(self.monitor.is_synchronous);
                 if let Some(held) = held.filter(|_| self.context.kafka.is_some()) {
                     self.releaser.has_store = true;
