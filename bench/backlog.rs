@@ -27,7 +27,7 @@ const BATCHED: Work = Work { rows_per_transaction: 1000, ..ONE_ROW };
 
 pub(crate) fn production(kafka: &Arc<Kafka>, report: &mut Report) {
     let work = Work { topics: 50, partitions: 12, has_orders: true, is_encrypted: true, ..ONE_ROW };
-    let contenders = [Relay, RelayCompressing, DebeziumLingering, DecodeOnly];
+    let contenders = [Relay, RelayUnchunked, RelayCompressing, DebeziumLingering, DecodeOnly];
     charted("The production shape", Backlog::write(stage::rig(kafka), work), &contenders, report);
 }
 
@@ -38,8 +38,17 @@ fn charted(title: &str, backlog: Backlog, contenders: &[Contender], report: &mut
 }
 
 pub(crate) fn plain(kafka: &Arc<Kafka>, report: &mut Report) {
-    let contenders =
-        [Relay, RelayExactlyOnce, DebeziumTuned, DebeziumDefault, TunedPoller, ClassicPoller, RecvLogical, DecodeOnly];
+    let contenders = [
+        Relay,
+        RelayUnchunked,
+        RelayExactlyOnce,
+        DebeziumTuned,
+        DebeziumDefault,
+        TunedPoller,
+        ClassicPoller,
+        RecvLogical,
+        DecodeOnly,
+    ];
     for (title, work) in [("One-row transactions", ONE_ROW), ("1,000-row transactions", BATCHED)] {
         charted(title, Backlog::write(stage::rig(kafka), work), &contenders, report);
     }

@@ -9,6 +9,7 @@ pub(crate) enum Contender {
     Relay,
     RelayExactlyOnce,
     RelayUnstreamed,
+    RelayUnchunked,
     RelayCompressing,
     /// The relay on a table whose index is out of use, so that it cannot be audited.
     RelayUnaudited,
@@ -46,6 +47,7 @@ impl Contender {
             Self::RelayExactlyOnce => "outbox-relay, exactly once",
             Self::RelayCompressing => "outbox-relay, with lz4",
             Self::RelayUnstreamed => "outbox-relay, without streaming",
+            Self::RelayUnchunked => "outbox-relay, without chunks",
             Self::RelayUnaudited => "outbox-relay, without the audit",
             Self::RelayEvaluating => "outbox-relay, with expressions",
             Self::RelayAvro => "outbox-relay, Avro",
@@ -71,6 +73,10 @@ impl Contender {
         all.iter().filter(is_chosen).copied().collect()
     }
 
+    pub(crate) fn is_relay(self) -> bool {
+        self.name().starts_with(Self::Relay.name())
+    }
+
     pub(crate) fn is_poller(self) -> bool {
         matches!(self, Self::ClassicPoller | Self::TunedPoller)
     }
@@ -89,6 +95,7 @@ impl Contender {
             Self::Relay
             | Self::RelayExactlyOnce
             | Self::RelayUnstreamed
+            | Self::RelayUnchunked
             | Self::RelayCompressing
             | Self::RelayUnaudited
             | Self::RelayEvaluating
@@ -113,6 +120,11 @@ impl Contender {
                     if self == Self::RelayCompressing { "lz4" } else { "none" },
                 );
                 rig.set("postgres.streaming", self != Self::RelayUnstreamed);
+                if self == Self::RelayUnchunked {
+                    rig.set("postgres.chunk_size", 0)
+                } else {
+                    rig.unset("postgres.chunk_size")
+                };
                 rig.set("postgres.url", url).set("postgres.slot", slot).set("postgres.publication", PUBLICATION);
                 rig.set(
                     "delivery.guarantee",
@@ -229,6 +241,7 @@ impl Contender {
 
 /// Removes a contender's slot and whatever state the relay keeps for it.
 pub(crate) fn drop_slot(rig: &Rig, slot: &str) {
+    rig.pg.until("not exists (select from pg_replication_slots where temporary)");
     rig.pg.execute(&format!(
         "select pg_terminate_backend(active_pid, 60000) from pg_replication_slots where slot_name = '{slot}'"
     ));

@@ -126,7 +126,6 @@ impl Backlog {
         let started = Instant::now();
         let mut process = start();
         let mut samples = Vec::<Sample>::new();
-        let mut server_pid = None;
         while samples.last().is_none_or(|sample| sample.events < events as f64) {
             assert!(process.is_running() && started.elapsed() < 5 * PATIENCE, "{} did not finish", contender.name());
             // Asking about many partitions is work for the broker.
@@ -134,14 +133,10 @@ impl Backlog {
             let done =
                 if contender == RecvLogical { events as f64 * share_sent(&mut observer, wal) } else { arrived() };
             if done > 0.0 {
-                samples.push(Sample::take(
-                    done,
-                    process.id(),
-                    *server_pid.get_or_insert_with(|| serving_pid(&mut observer)),
-                ));
+                samples.push(Sample::take(done, process.id(), self.rig.pg.process.id()));
             }
         }
-        let run = Run::of(&samples, started, process.peak_resident_mib().unwrap());
+        let run = Run::of(&samples, started, process.peak_resident_mib().unwrap(), !contender.is_relay());
         if contender != RecvLogical {
             assert_all_arrived(&consumer, &before, events, contender);
         }
@@ -206,13 +201,6 @@ fn share_sent(observer: &mut postgres::Client, (start, end): (f64, f64)) -> f64 
     let sent = "select (sent_lsn - '0/0')::float8 from pg_stat_replication where sent_lsn is not null";
     let sent = observer.query_opt(sent, &[]).unwrap();
     sent.map_or(0.0, |row| ((row.get::<_, f64>(0) - start) / (end - start)).clamp(0.0, 1.0))
-}
-
-/// The walsender, or else the poller's backend, which is the newest.
-fn serving_pid(observer: &mut postgres::Client) -> u32 {
-    let pid = "select coalesce(max(active_pid), (select pid from pg_stat_activity
-               where backend_type = 'client backend' order by backend_start desc limit 1)) from pg_replication_slots";
-    observer.query_one(pid, &[]).unwrap().get::<_, i32>(0).cast_unsigned()
 }
 
 /// One request for all partitions, so that watching costs little.

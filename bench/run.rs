@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::stage::{cpu_seconds, resident_mib};
+use crate::stage::{cpu_seconds, family_cpu_seconds, resident_mib};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sample {
@@ -19,7 +19,7 @@ impl Sample {
             at: Instant::now(),
             events,
             own_cpu_s: cpu_seconds(own_pid),
-            server_cpu_s: cpu_seconds(server_pid),
+            server_cpu_s: family_cpu_seconds(server_pid),
             resident_mib: resident_mib(own_pid),
         }
     }
@@ -41,11 +41,11 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    pub(crate) fn of(samples: &[Sample], started: Instant, peak_mib: f64) -> Self {
+    /// With `warms_up`, the first half is left out. That would flatter a contender that reads ahead.
+    pub(crate) fn of(samples: &[Sample], started: Instant, peak_mib: f64, warms_up: bool) -> Self {
         let last = samples.last().unwrap();
         let at = |share: f64| samples.iter().find(|sample| sample.events >= last.events * share).unwrap();
-        // The first half is warm-up, for all alike.
-        let first = at(0.5);
+        let first = at(if warms_up { 0.5 } else { 0.0 });
         let micros_each = |seconds: f64| seconds * 1e6 / (last.events - first.events);
         Self {
             events_per_s: last.rate_since(first),

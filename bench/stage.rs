@@ -98,6 +98,19 @@ pub(crate) fn cpu_seconds(pid: u32) -> f64 {
     nanoseconds.map(|text| text.split(' ').next().unwrap().parse::<f64>().unwrap()).sum::<f64>() / 1e9
 }
 
+/// The same for a process with its children, both those that live and those that have ended.
+pub(crate) fn family_cpu_seconds(pid: u32) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let read = |path: String| std::fs::read_to_string(path).unwrap_or_default();
+    let ticks = |pid: &str| -> f64 {
+        let stat = read(format!("/proc/{pid}/stat"));
+        let fields = stat.rsplit(')').next().unwrap().split_whitespace();
+        fields.skip(11).take(4).map(|text| text.parse::<f64>().unwrap()).sum()
+    };
+    let children = read(format!("/proc/{pid}/task/{pid}/children"));
+    children.split_whitespace().chain([pid.to_string().as_str()]).map(ticks).sum::<f64>() / TICKS_PER_SECOND
+}
+
 /// The whole machine's CPU time. A virtual machine's host can take some of it, which spoils a run.
 pub(crate) struct Ticks {
     all: f64,

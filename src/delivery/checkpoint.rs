@@ -24,8 +24,8 @@ use pgwire_replication::Lsn;
 #[cfg(test)]
 mod tests;
 
-/// What an event is charged beyond its own bytes. It takes about twice its charge in memory, with librdkafka's share.
-pub(crate) const OVERHEAD_BYTES: usize = 448;
+/// What an event is charged beyond its own bytes. It takes up to twice its charge in memory.
+pub(crate) const OVERHEAD_BYTES: usize = 224;
 
 /// Events are numbered in the order read, from zero.
 pub(crate) type Seq = u64;

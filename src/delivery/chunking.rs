@@ -21,7 +21,7 @@ const LARGEST_MEAN_FRAME_BYTES: u64 = 4096;
 /// How much WAL a chunk may span, as a multiple of its size.
 const MOST_WAL_PER_BYTE: u64 = 4;
 /// With more WAL to be decoded again, as a multiple of a chunk's own, the stream is faster.
-const MOST_REREAD: u64 = 5;
+const MOST_REREAD: u64 = 8;
 /// The slot frees no WAL while its walsender waits, so the stream takes over now and then.
 const MOST_KEPT_BYTES: u64 = 4 << 30;
 
@@ -61,7 +61,7 @@ impl Stretch {
     }
 }
 
-/// What the server says before a chunk.
+/// What the server says of the copy, where a chunk is to start.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Standing {
     pub(crate) restart: Lsn,
@@ -100,13 +100,6 @@ pub(crate) enum Ending {
     Failed(String),
 }
 
-impl Ending {
-    /// Whether another try at once would end in the same way.
-    pub(crate) fn is_obstacle(&self) -> bool {
-        !matches!(self, Self::CaughtUp | Self::KeepsWal)
-    }
-}
-
 #[derive(Debug)]
 pub(crate) struct Chunking {
     size_bytes: u64,
@@ -116,6 +109,8 @@ pub(crate) struct Chunking {
     large_until: Lsn,
     last: Stretch,
     mean_frame_bytes: u64,
+    /// The next chunk has the full size divided by this.
+    parts: u64,
     /// Where the WAL ended before the last chunk.
     wal_end: Option<Lsn>,
 }
@@ -131,11 +126,16 @@ impl Chunking {
 
     /// `seen` ends with the last commit that the stream gave.
     pub(crate) fn new(size_bytes: u64, seen: Stretch, large_until: Lsn) -> Self {
-        Self { size_bytes, start: seen.to, large_until, last: seen, mean_frame_bytes: 1, wal_end: None }
+        Self { size_bytes, start: seen.to, large_until, last: seen, mean_frame_bytes: 1, parts: 4, wal_end: None }
+    }
+
+    /// Where the next chunk starts.
+    pub(crate) fn position(&self) -> Lsn {
+        self.last.to
     }
 
     pub(crate) fn next(&mut self, standing: Standing) -> Result<Bounds, Ending> {
-        let from = self.last.to;
+        let from = self.position();
         // The sizes of frames vary a little.
         let bytes = self.size_bytes / 8 * 7;
         let most_wal_bytes = MOST_WAL_PER_BYTE * self.size_bytes;
@@ -156,6 +156,10 @@ impl Chunking {
             return Err(Ending::LargeEvents);
         }
         self.mean_frame_bytes = self.last.bytes.checked_div(self.last.frames).unwrap_or(self.mean_frame_bytes);
+        // Events wait for the first chunk, and its size rests on a small sample.
+        let parts = self.parts;
+        self.parts = parts.div_ceil(2);
+        let (bytes, wal_bytes) = (bytes / parts, wal_bytes.div_ceil(parts));
         // The count holds where events come closer together, and the WAL where they grow.
         let to = standing.wal_end.min(Lsn(from.0.saturating_add(wal_bytes + wal_bytes / 8)));
         Ok(Bounds { from, to, frames: (bytes / self.mean_frame_bytes).clamp(1, i32::MAX as u64) as u32 })
@@ -163,5 +167,81 @@ impl Chunking {
 
     pub(crate) fn read(&mut self, chunk: Stretch) {
         self.last = chunk;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIZE: u64 = 128 << 20;
+    const FAR: Lsn = Lsn(1 << 50);
+
+    /// Reads a WAL that has one frame in every so many bytes.
+    fn read(bounds: Bounds, wal_per_frame: u64, frame_bytes: usize) -> Stretch {
+        let frames = ((bounds.to.0 - bounds.from.0) / wal_per_frame).min(bounds.frames.into());
+        let to = if frames < bounds.frames.into() { bounds.to } else { Lsn(bounds.from.0 + frames * wal_per_frame) };
+        let mut one = Stretch::at(bounds.from);
+        one.add(frame_bytes);
+        Stretch { to, frames, bytes: frames * one.bytes, ..one }
+    }
+
+    fn sample(frame_bytes: usize) -> Stretch {
+        read(Bounds { from: Lsn::ZERO, to: FAR, frames: 20_000 }, frame_bytes as u64 + 100, frame_bytes)
+    }
+
+    fn standing(plan: &Chunking) -> Standing {
+        Standing { restart: plan.position(), wal_end: FAR, headroom_bytes: u64::MAX }
+    }
+
+    #[test]
+    fn only_a_long_backlog_of_small_events_that_move_briskly_is_worth_it() {
+        let second = Duration::from_secs(1);
+        assert!(Chunking::is_worth_it(SIZE, &sample(400), second, FAR));
+        assert!(!Chunking::is_worth_it(SIZE, &sample(400), second, Lsn(SIZE)));
+        assert!(!Chunking::is_worth_it(SIZE, &sample(400), 10 * second, FAR));
+        assert!(!Chunking::is_worth_it(SIZE, &sample(40_000), second, FAR));
+        assert!(!Chunking::is_worth_it(SIZE, &Stretch::at(Lsn::ZERO), Duration::ZERO, FAR));
+        assert!(!Chunking::is_worth_it(0, &sample(400), second, FAR));
+    }
+
+    #[test]
+    fn a_chunk_stays_near_its_size_when_events_crowd_or_grow_and_the_wal_is_freed_in_time() {
+        let mut plan = Chunking::new(SIZE, sample(400), Lsn::ZERO);
+        let mut sizes = Vec::new();
+        for (wal_per_frame, frame_bytes) in
+            [(500, 400), (500, 400), (500, 400), (50, 400), (1 << 40, 400), (500, 400), (2000, 1900)]
+        {
+            let chunk = read(plan.next(standing(&plan)).unwrap(), wal_per_frame, frame_bytes);
+            sizes.push(chunk.bytes >> 20);
+            plan.read(chunk);
+        }
+        assert_eq!(sizes, [27, 55, 111, 111, 0, 111, 120]);
+        while let Ok(bounds) = plan.next(standing(&plan)) {
+            plan.read(read(bounds, 500, 400));
+        }
+        assert!((MOST_KEPT_BYTES..MOST_KEPT_BYTES + 2 * SIZE).contains(&plan.position().0));
+        assert_eq!(plan.next(standing(&plan)).unwrap_err(), Ending::KeepsWal);
+    }
+
+    #[test]
+    fn chunks_end_where_the_wal_did_even_if_writers_go_on() {
+        let mut plan = Chunking::new(SIZE, sample(400), Lsn::ZERO);
+        let wal_end = Lsn(plan.position().0 + 5000);
+        let bounds = plan.next(Standing { wal_end, ..standing(&plan) }).unwrap();
+        plan.read(read(bounds, 500, 400));
+        assert_eq!((plan.position(), plan.next(standing(&plan)).unwrap_err()), (wal_end, Ending::CaughtUp));
+    }
+
+    #[test]
+    fn no_chunk_decodes_a_large_transaction_again_or_has_large_events() {
+        let mut plan = Chunking::new(SIZE, sample(400), Lsn(5000));
+        assert_eq!(
+            plan.next(Standing { restart: Lsn(4999), ..standing(&plan) }).unwrap_err(),
+            Ending::LargeTransaction
+        );
+        let bounds = plan.next(standing(&plan)).unwrap();
+        plan.read(read(bounds, 50_000, 50_000));
+        assert_eq!(plan.next(standing(&plan)).unwrap_err(), Ending::LargeEvents);
     }
 }

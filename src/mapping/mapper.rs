@@ -55,14 +55,14 @@ impl Mapper {
         &mut self,
         shape: &'a Shape,
         row: impl Iterator<Item = Option<&'a [u8]>> + Clone,
-        results: Result<&'a [Option<String>], &Error>,
+        results: Result<&'a [Option<&'a str>], &Error>,
         origin: Origin,
     ) -> Result<Mapped, Box<Question>> {
         let origin = Origin { serial: shape.serial(row.clone()), ..origin };
         let mut values = Values::default();
         let record = shape.layout.as_ref().map_err(Unmapped::from).and_then(|layout| {
             let constants = layout.constants.iter().map(|text| Some(text.as_bytes()));
-            let texts = results.unwrap_or_default().iter().map(|text| text.as_deref().map(str::as_bytes));
+            let texts = results.unwrap_or_default().iter().map(|text| text.map(str::as_bytes));
             let slots = row.clone().chain(constants).chain(texts);
             values = read(layout, slots.clone())?;
             results.map_err(|error| error.without_values())?;

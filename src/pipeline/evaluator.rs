@@ -145,11 +145,6 @@ impl Evaluator {
             for (place, result) in results {
                 mapped[group[place]] = Some(result);
             }
-            if alike.iter().any(|row| row.size() > LARGE_EVENT_BYTES)
-                && let Some(sql) = self.sql.take().and_then(Arc::into_inner)
-            {
-                sql.close().await;
-            }
             if let Some(error) = self.registry_failure.take() {
                 return (mapped, Err(error));
             }
@@ -197,13 +192,15 @@ impl Evaluator {
                 return self.blame(&formulas, rows, suspects, mapped, true).await;
             }
             let has_results = !results.rows.is_empty();
-            for texts in results.rows {
+            for result in results.rows {
                 let row = rows[next];
-                let event = match texts {
-                    Some(texts) => {
+                let event = match result {
+                    Some(result) => {
                         let last_good = Some(row.clone()).filter(|row| row.size() <= LARGE_EVENT_BYTES);
                         self.histories.insert(oid, History { last_good, ..History::default() });
-                        let Some(event) = self.map_row(&formulas.shape, row, &texts).await else { return Ok(()) };
+                        let Some(event) = self.map_row(&formulas.shape, row, &result.texts()?).await else {
+                            return Ok(());
+                        };
                         event
                     }
                     None => Mapped::NoEvent(Origin { serial: row.serial(), ..row.origin }),
@@ -232,7 +229,7 @@ impl Evaluator {
         Err(error.clone().during(format!("every row fails from {} on", self.describe(&formulas, rows[*first], error))))
     }
 
-    async fn map_row(&mut self, shape: &Shape, row: &RawRow, results: &[Option<String>]) -> Option<Mapped> {
+    async fn map_row(&mut self, shape: &Shape, row: &RawRow, results: &[Option<&str>]) -> Option<Mapped> {
         let mapped = self.mapper.map(shape, &row.values, results, row.origin).await;
         mapped.map_err(|error| self.registry_failure = Some(error)).ok()
     }
@@ -317,7 +314,14 @@ impl Evaluator {
             rows.iter().filter_map(|row| row.origin.xid).filter(|_| self.waits_for_commits).map(i64::from).collect();
         xids.dedup();
         let texts: Vec<&Texts> = rows.iter().map(|row| row.values.as_slice()).collect();
-        Ok(formulas.evaluate(&*self.connection().await?, &texts, &xids).await)
+        let results = formulas.evaluate(&*self.connection().await?, &texts, &xids).await;
+        // Its buffers would keep their size, and hold two more copies while the record is made.
+        if rows.iter().any(|row| row.size() > LARGE_EVENT_BYTES)
+            && let Some(sql) = self.sql.take().and_then(Arc::into_inner)
+        {
+            sql.close().await;
+        }
+        Ok(results)
     }
 
     async fn connection(&mut self) -> Result<Arc<Sql>> {

@@ -25,7 +25,7 @@ impl RowMapper {
         &mut self,
         shape: &Shape,
         values: &[Option<Vec<u8>>],
-        results: &[Option<String>],
+        results: &[Option<&str>],
         origin: Origin,
     ) -> Result<Mapped> {
         loop {

@@ -54,7 +54,8 @@ async fn fetch(
         let Ok(Ok(room)) = tokio::time::timeout(LONGEST_CHUNK_TIME, sender.reserve()).await else {
             return Err(Ending::SlowSink);
         };
-        let bounds = plan.next(copy.standing().await?)?;
+        let standing = copy.stand_at(plan.position()).await?;
+        let bounds = plan.next(standing)?;
         let (recording, stretch) = copy.read(bounds).await?;
         tracing::debug!("read a chunk: {stretch:?}");
         plan.read(stretch);

@@ -163,6 +163,24 @@ fn the_stream_outlasts_a_kafka_that_is_frozen_for_longer_than_wal_sender_timeout
     assert_eq!(rig.verify(), 0);
 }
 
+/// It keeps the slot until its last words have been read, and a checkpoint that invalidates the slot waits for that.
+#[test]
+fn a_walsender_that_is_ended_while_it_is_not_read_is_let_go() {
+    let mut rig = Rig::with_own_kafka();
+    let _relay = rig.set("delivery.buffer", "64KiB").start();
+    let walsender = rig.pg.value("select active_pid from pg_replication_slots");
+    rig.kafka.freeze();
+    rig.pg.execute(&rig.sized_insert_sql(200, 100_000));
+    rig.pg.until("exists (select from pg_stat_activity where wait_event = 'WalSenderWriteData')");
+    throughout(seconds(1), "it stays", || {
+        rig.pg.holds(&format!("(select active_pid = {walsender} from pg_replication_slots)"))
+    });
+    assert!(rig.pg.holds(&format!("pg_terminate_backend({walsender}, 60000)")));
+    rig.kafka.thaw();
+    rig.wait_until_confirmed();
+    rig.verify();
+}
+
 #[test]
 fn fifty_clean_stops_under_load_send_nothing_twice() {
     let (rig, mut random) = (Rig::new(), seeded_random());

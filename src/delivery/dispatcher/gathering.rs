@@ -46,8 +46,8 @@ impl Dispatcher {
         self.gathering.partitions = partitions;
     }
 
-    /// The last quarter of the buffer, and the socket behind it, fill while the batch is in flight. An event that is
-    /// left over from an earlier batch waits for no other.
+    /// A batch may take the whole buffer, since the socket or the next chunk fills meanwhile. An event that is left over
+    /// from an earlier batch waits for no other.
     pub(super) fn gathers_until(&self) -> Option<Instant> {
         let Gathering { is_behind, partitions, span, bytes } = self.gathering;
         let (seq, first_at, last_at) = span?;
@@ -55,7 +55,7 @@ impl Dispatcher {
         let until = first_at + LONGEST_GATHERING;
         let until = if self.has_room() { until.min(last_at + LULL) } else { until };
         let is_small = ((self.checkpoint.end() - seq) as usize) < partitions * EVENTS_PER_PARTITION
-            && bytes < self.limits.buffer_bytes / 4 * 3;
+            && bytes < self.limits.buffer_bytes;
         (is_behind && is_next && is_small).then_some(until)
     }
 }
@@ -85,6 +85,6 @@ mod tests {
         assert_eq!(sent(false, 1, Duration::ZERO), 1);
         assert_eq!([sent(true, 2, Duration::ZERO), sent(false, 0, Duration::ZERO)], [0, 2]);
         assert_eq!([sent(true, 3, LULL / 2), sent(true, 0, LULL)], [0, 3]);
-        assert_eq!([sent(true, 74, Duration::ZERO), sent(true, 1, Duration::ZERO)], [0, 75]);
+        assert_eq!([sent(true, 99, Duration::ZERO), sent(true, 1, Duration::ZERO)], [0, 100]);
     }
 }

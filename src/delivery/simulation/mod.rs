@@ -1,6 +1,6 @@
 //! Drives the real dispatcher and planner against a fake Postgres and a fake broker, through every kind of fault.
 //!
-//! Even seeds run at least once, and odd seeds exactly once. Two in three stream open transactions. A run injects faults and checks safety after each step.
+//! Even seeds run at least once, and odd seeds exactly once. Two in three stream open transactions, and read some of the WAL in chunks. A run injects faults and checks safety after each step.
 //! Then the faults stop, and everything must arrive. A seed reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
 
 mod audited;
@@ -44,6 +44,8 @@ fn a_break_of_each_rule_is_caught() {
         (Sabotage::HoldWithoutStoring, "confirmed but neither"),
         (Sabotage::TrustSavepoints, "rolled back"),
         (Sabotage::ReadOnInDoubt, "confirmed but neither"),
+        (Sabotage::TakeChunksLimitForItsEnd, "confirmed but neither"),
+        (Sabotage::ReturnToOldStream, "twice"),
     ];
     for (sabotage, expected) in expectations {
         let mut violations = (1..5000).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());

@@ -1,5 +1,6 @@
 //! Wires the real decision code to the fakes, as a session does, and checks what comes of it.
 
+mod chunks;
 mod holding;
 mod reading;
 
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use pgwire_replication::Lsn;
 
+use self::chunks::Chunks;
 use self::holding::Release;
 use super::broker::Broker;
 use super::database::{Database, LARGEST_EVENT_BYTES, Nature, PARTITIONS, Row, Walsender};
@@ -45,6 +47,8 @@ pub(super) enum Sabotage {
     HoldWithoutStoring,
     TrustSavepoints,
     ReadOnInDoubt,
+    TakeChunksLimitForItsEnd,
+    ReturnToOldStream,
 }
 
 /// What a crash or a disconnection throws away.
@@ -54,6 +58,7 @@ struct Session {
     spool: Spool<FailingPages>,
     /// With the end of its commit.
     replay: Option<(Replay, Lsn)>,
+    chunks: Option<Chunks>,
     dispatcher: Dispatcher,
     resume: Resume,
     lineage: Lineage,
@@ -95,6 +100,7 @@ impl Session {
             walsender: Walsender::new(position, false),
             spool: Spool::new(FailingPages::new(number), 0),
             replay: None,
+            chunks: None,
             dispatcher,
             resume: Resume::Done,
             lineage,

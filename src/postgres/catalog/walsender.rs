@@ -10,6 +10,8 @@ pub(crate) struct Walsender {
     pub(crate) waits_for: Option<String>,
     /// It waits for WAL or for the relay, and so has no reason to be silent.
     pub(crate) is_idle: bool,
+    /// It waits until a report has been read, such as that of its own end, and takes no confirmation meanwhile.
+    pub(crate) is_reporting: bool,
 }
 
 impl Walsender {
@@ -20,6 +22,7 @@ impl Walsender {
             may_be_synchronous: names_relay(row.try_get(0)?, &sql.server),
             waits_for: row.try_get::<_, Option<String>>(1)?.filter(|_| wait_event == "WaitForStandbyConfirmation"),
             is_idle: wait_event.starts_with("WalSender"),
+            is_reporting: wait_event == "ClientWrite",
         })
     }
 }

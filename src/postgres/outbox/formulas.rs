@@ -3,6 +3,7 @@
 
 use std::time::{Duration, Instant};
 
+use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use crate::config::quote;
@@ -42,9 +43,18 @@ pub(crate) struct Formulas {
 #[derive(Default)]
 pub(crate) struct Results {
     /// `None` for a row that is no event.
-    pub(crate) rows: Vec<Option<Vec<Option<String>>>>,
+    pub(crate) rows: Vec<Option<Evaluated>>,
     pub(crate) bytes: usize,
     pub(crate) failure: Option<Error>,
+}
+
+/// One row's results, where the connection left them.
+pub(crate) struct Evaluated(Row);
+
+impl Evaluated {
+    pub(crate) fn texts(&self) -> Result<Vec<Option<&str>>> {
+        (2..self.0.len()).map(|index| Ok(self.0.try_get(index)?)).collect()
+    }
 }
 
 impl Formulas {
@@ -109,10 +119,8 @@ impl Formulas {
             let outcome = sql.for_each(&self.statement, &parameters, |row| {
                 if results.bytes < MOST_BYTES {
                     is_in_order &= usize::try_from(row.try_get::<_, i32>(0)?) == Ok(results.rows.len() + 1);
-                    let texts: Vec<Option<String>> =
-                        (2..row.len()).map(|index| row.try_get(index)).collect::<Result<_, _>>()?;
-                    results.bytes += texts.iter().flatten().map(String::len).sum::<usize>();
-                    results.rows.push(row.try_get::<_, bool>(1)?.then_some(texts));
+                    results.bytes += row.raw_size_bytes();
+                    results.rows.push(row.try_get::<_, bool>(1)?.then_some(Evaluated(row)));
                 }
                 Ok(())
             });

@@ -45,6 +45,7 @@ pub(crate) struct SlotCopy {
     room_bytes: u64,
     /// Its position or its restart point is further back than it need be.
     lags: bool,
+    restart: Lsn,
 }
 
 fn name_of_copy(slot: &str) -> String {
@@ -67,7 +68,9 @@ impl SlotCopy {
             name: escape_literal(&name_of_copy(&settings.slot)),
             slot: escape_literal(&settings.slot),
             publication: escape_literal(&quote(&settings.publication)),
-            room_bytes: settings.spool_limit_bytes / 2, lags: true,
+            room_bytes: settings.spool_limit_bytes / 2,
+            lags: true,
+            restart: Lsn::ZERO,
         };
         let statements = format!(
             "set statement_timeout = {}; set idle_session_timeout = {idle}; set tcp_user_timeout = {idle}; set work_mem = {};\n{}",
@@ -94,31 +97,30 @@ impl SlotCopy {
         within(ANSWER_TIME, "postgres", self.connection.first_row(statements)).await
     }
 
-    pub(crate) async fn standing(&mut self) -> Result<Standing> {
-        let query = format!(include_str!("sql/copy_standing.sql"), slot = self.slot, copy = self.name);
-        let [restart, wal_end, headroom] = self.ask(&query).await?;
-        let headroom_bytes = headroom.parse::<i64>().map_err(protocol_error)?.max(0).cast_unsigned();
-        Ok(Standing { restart: position(&restart)?, wal_end: position(&wal_end)?, headroom_bytes })
+    /// Brings it to `from`, with the latest restart point that allows.
+    pub(crate) async fn stand_at(&mut self, from: Lsn) -> Result<Standing> {
+        if self.lags {
+            self.ask::<1>(&format!("select pg_replication_slot_advance({}, '{from}')", self.name)).await?;
+        }
+        let (confirmed, standing) = self.standing().await?;
+        self.restart = standing.restart;
+        if confirmed == from { Ok(standing) } else { Err(protocol_error("the copy is not where the reading ended")) }
     }
 
-    /// Where it stands, and where it restarts.
-    async fn positions(&mut self) -> Result<(Lsn, Lsn)> {
-        let query = format!("select confirmed_flush_lsn, restart_lsn from pg_replication_slots where slot_name = {}", self.name);
-        let [confirmed, restart] = self.ask(&query).await?;
-        Ok((position(&confirmed)?, position(&restart)?))
+    async fn standing(&mut self) -> Result<(Lsn, Standing)> {
+        let query = format!(include_str!("sql/copy_standing.sql"), slot = self.slot, copy = self.name);
+        let [confirmed, restart, wal_end, headroom] = self.ask(&query).await?;
+        let headroom_bytes = headroom.parse::<i64>().map_err(protocol_error)?.max(0).cast_unsigned();
+        Ok((
+            position(&confirmed)?,
+            Standing { restart: position(&restart)?, wal_end: position(&wal_end)?, headroom_bytes },
+        ))
     }
 
     /// The whole transactions that commit from `bounds.from` on.
     pub(crate) async fn read(&mut self, bounds: Bounds) -> Result<(Recording, Stretch), Ending> {
         let Bounds { from, to, frames } = bounds;
         let mut recorder = Recorder::new(self.room_bytes)?;
-        if self.lags {
-            self.ask::<1>(&format!("select pg_replication_slot_advance({}, '{from}')", self.name)).await?;
-        }
-        let (start, restart) = self.positions().await?;
-        if start != from {
-            return Err(protocol_error("the copy is not where the stream was left").into());
-        }
         // With streaming, a large transaction is not spilled, and shows.
         let statement = format!(
             "copy (select data from pg_logical_slot_get_binary_changes({}, '{to}', {frames}, 'proto_version', '2',
@@ -134,9 +136,13 @@ impl SlotCopy {
         if !within(ANSWER_TIME, "postgres", download).await? {
             return Err(Ending::LargeTransaction);
         }
-        let (end, new_restart) = self.positions().await?;
+        let (end, standing) = self.standing().await?;
+        // The last record may reach past the limit, and so past what a synchronized standby has.
+        if end > standing.wal_end {
+            return Err(Ending::CaughtUp);
+        }
         // A call adopts only the first restart point that it passes.
-        self.lags = new_restart != restart;
+        self.lags = standing.restart != self.restart;
         stretch.to = end;
         Ok((recorder.finish(stretch.to)?, stretch))
     }

@@ -9,6 +9,8 @@ use crate::relay::stop::{Goal, Stop};
 
 /// After an obstacle, the stream is read for this long before another try.
 const PAUSE: Duration = Duration::from_secs(20);
+/// A failure is likely to last, and may have held events up for a whole time limit.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(600);
 
 impl Session<'_> {
     pub(super) fn consider_chunks(&mut self, now: Instant) {
@@ -27,12 +29,16 @@ impl Session<'_> {
         self.is_handing_over |= has_left && self.goal == Goal::UntilCaughtUp;
         let Some(ending) = self.reader.source.ending.take() else { return };
         let message = printable(&format!("back to the stream: {ending}"));
+        self.history.chunks_paused_until = match ending {
+            Ending::CaughtUp | Ending::KeepsWal => None,
+            Ending::Failed(_) => Some(now + PAUSE_AFTER_FAILURE),
+            _ => Some(now + PAUSE),
+        };
         if matches!(ending, Ending::Failed(_)) {
             tracing::warn!("{message}")
         } else {
             tracing::info!("{message}")
         }
-        self.history.chunks_paused_until = ending.is_obstacle().then(|| now + PAUSE);
         if has_left {
             self.is_handing_over = true;
             if !self.stop.is_draining() {

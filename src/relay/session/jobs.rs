@@ -6,7 +6,7 @@ use super::Session;
 use crate::delivery::{Sample, StateWrite};
 use crate::error::{Error, Result};
 use crate::relay::auditor::{self, Looked};
-use crate::relay::state_connection::{Inspection, Progress, in_time, slot_lost};
+use crate::relay::state_connection::{Inspection, Progress, in_time};
 use crate::relay::stop::Stop;
 
 /// The result of a job on the state connection. One runs at a time.
@@ -89,11 +89,11 @@ impl Session<'_> {
                 self.confirm(true).await?;
             }
             Job::Inspected(Inspection { slot, walsender, held, hindrances }) => {
-                // A stream that is not read cannot say that it has ended.
-                if slot.active_pid.is_none() && self.reader.source.has_left_stream() {
-                    return Err(slot_lost());
-                }
                 self.monitor.seen(&slot, walsender, self.reader.received, self.context);
+                // A stream that is not read cannot say that it has ended.
+                if self.monitor.is_ending() || slot.active_pid.is_none() && self.reader.source.has_left_stream() {
+                    return Err(Error::unavailable("postgres has ended the stream"));
+                }
                 self.monitor.hindered_by(hindrances, Instant::now());
                 self.reader.source.stream.shuns_standby_role = self.monitor.is_synchronous;
                 self.pipeline.writer.set_standby(self.monitor.is_synchronous);

@@ -33,6 +33,8 @@ pub(crate) struct SlotMonitor {
     last_warning: String,
     /// Whether the walsender was idle at the last look. `None` if it no longer had the slot.
     is_idle: Option<bool>,
+    /// For how many looks the walsender has waited for a report to be read.
+    reporting_looks: u32,
     /// What holds the horizon or retention back, and when it is to be told of, unless it has been.
     hindrances: BTreeMap<String, Option<Instant>>,
 }
@@ -46,6 +48,7 @@ impl SlotMonitor {
             held_back: (Lsn::ZERO, 0),
             last_warning: String::new(),
             is_idle: None,
+            reporting_looks: 0,
             hindrances: BTreeMap::new(),
         }
     }
@@ -72,6 +75,7 @@ impl SlotMonitor {
         }
         self.is_at_risk = slot.is_at_risk();
         self.is_synchronous = walsender.may_be_synchronous;
+        self.reporting_looks = if walsender.is_reporting { self.reporting_looks + 1 } else { 0 };
         self.is_idle = slot.active_pid.map(|_| walsender.is_idle);
 
         let is_still_waiting = walsender.waits_for.is_some() && self.held_back.0 == received;
@@ -80,6 +84,11 @@ impl SlotMonitor {
             format!("postgres holds the stream back for synchronized_standby_slots = '{slots}'. Start that standby, or take it off the list")
         });
         context.health.set(Concern::Standbys, cause);
+    }
+
+    /// Whether the stream has ended behind what has not been read of it. The server may be waiting for the slot.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.reporting_looks >= 2
     }
 
     pub(crate) fn hindered_by(&mut self, present: Vec<String>, now: Instant) {

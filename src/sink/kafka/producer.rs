@@ -27,6 +27,7 @@ use crate::sink::Receipt;
 const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
 /// Records without a key stay on one partition for this many, so that they batch.
 const KEYLESS_RUN: usize = 256;
+const WELL_STOCKED: i32 = 2048;
 
 pub(super) struct Producer {
     client: Client,
@@ -194,6 +195,10 @@ impl Producer {
             self.client.context().large_in_flight.fetch_sub(large, Ordering::Release);
             message = returned;
             match error.rdkafka_error_code().unwrap_or(Code::Fail) {
+                // It has work for that long, and room for one record at a time would split a partition's run.
+                Code::QueueFull if self.client.in_flight_count() >= WELL_STOCKED => {
+                    tokio::time::sleep(Duration::from_millis(2)).await
+                }
                 // Room is freed just after the report that rings the bell, hence the timeout.
                 Code::QueueFull => {
                     drop(

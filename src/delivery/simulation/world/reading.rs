@@ -46,12 +46,17 @@ impl World {
         if finding.is_some() {
             self.finding = finding;
             self.restart();
+        } else if let Frame::Commit(end_lsn) = frame {
+            self.consider_chunks(end_lsn);
         }
         Ok(())
     }
 
     /// The next frame as it would be without streaming, if there is one yet.
     fn next_frame(&mut self) -> Result<Option<Frame>, String> {
+        if self.session.chunks.is_some() {
+            return Ok(self.next_of_chunk());
+        }
         let (sabotage, Session { walsender, spool, replay, .. }) = (self.sabotage, &mut self.session);
         let (outcome, end_lsn) = if let Some((replaying, end_lsn)) = replay {
             let end_lsn = *end_lsn;

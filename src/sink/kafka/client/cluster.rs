@@ -31,8 +31,8 @@ const DEFAULTS: [(&str, &str); 7] = [
     ("socket.keepalive.enable", "true"),
     ("socket.nagle.disable", "true"),
     ("reconnect.backoff.max.ms", "2000"),
-    // `delivery.buffer` is the bound.
-    ("queue.buffering.max.messages", "10000000"),
+    // A record takes twice the memory there, so the rest of a large batch waits with us.
+    ("queue.buffering.max.messages", "4096"),
 ];
 
 /// What the promise rests on. The settings refuse to change these.

@@ -1,0 +1,92 @@
+//! The session's reading of chunks, in place of the stream.
+
+use std::collections::VecDeque;
+
+use pgwire_replication::Lsn;
+
+use super::{Sabotage, World};
+use crate::delivery::chunking::{Bounds, Chunking, Standing, Stretch};
+use crate::delivery::simulation::database::{Database, Frame};
+
+const CHUNK_BYTES: u64 = 2000;
+
+pub(super) struct Chunks {
+    /// `None` once they have ended.
+    plan: Option<Chunking>,
+    frames: VecDeque<Frame>,
+    has_left_stream: bool,
+}
+
+/// As the SQL function does, it ends after the commit that reaches a limit.
+fn decode(database: &Database, bounds: Bounds) -> (VecDeque<Frame>, Stretch) {
+    let (mut frames, mut stretch) = (VecDeque::new(), Stretch::at(bounds.from));
+    let mut number = database.rows.partition_point(|row| row.end_lsn <= bounds.from);
+    for rows in database.rows[number..].chunk_by(|one, other| one.end_lsn == other.end_lsn) {
+        if rows[0].end_lsn > bounds.to {
+            break;
+        }
+        frames.push_back(Frame::Begin(rows[0].commit()));
+        for row in rows {
+            frames.push_back(Frame::Row(number));
+            stretch.add(row.size_bytes);
+            number += 1;
+        }
+        frames.push_back(Frame::Commit(rows[0].end_lsn));
+        if frames.len() >= bounds.frames as usize {
+            stretch.to = rows[0].end_lsn;
+            return (frames, stretch);
+        }
+    }
+    stretch.to = bounds.to;
+    (frames, stretch)
+}
+
+impl World {
+    /// Now and then, after a commit in the stream.
+    pub(super) fn consider_chunks(&mut self, end_lsn: Lsn) {
+        let session = &mut self.session;
+        if self.spool_limit_bytes.is_some()
+            && session.chunks.is_none()
+            && session.spool.is_empty()
+            && self.random.u8(..10) == 0
+        {
+            let mut seen = Stretch::at(Lsn(end_lsn.0.saturating_sub(100)));
+            seen.add(10);
+            seen.to = end_lsn;
+            let plan = Some(Chunking::new(CHUNK_BYTES, seen, Lsn::ZERO));
+            session.chunks = Some(Chunks { plan, frames: VecDeque::new(), has_left_stream: false });
+        }
+    }
+
+    pub(super) fn next_of_chunk(&mut self) -> Option<Frame> {
+        let chunks = self.session.chunks.as_mut()?;
+        if let Some(frame) = chunks.frames.pop_front() {
+            return Some(frame);
+        }
+        if let Some(plan) = &mut chunks.plan {
+            let standing =
+                Standing { restart: plan.position(), wal_end: self.database.wal_end, headroom_bytes: u64::MAX };
+            // Any chunk may fail, or meet a large transaction.
+            match plan.next(standing).ok().filter(|_| self.random.u8(..10) > 0) {
+                Some(bounds) => {
+                    let (frames, mut stretch) = decode(&self.database, bounds);
+                    if self.sabotage == Some(Sabotage::TakeChunksLimitForItsEnd) {
+                        stretch.to = bounds.to;
+                    }
+                    chunks.frames = frames;
+                    chunks.frames.push_back(Frame::Keepalive(stretch.to));
+                    chunks.has_left_stream = true;
+                    plan.read(stretch);
+                }
+                None => chunks.plan = None,
+            }
+        } else if !chunks.has_left_stream || self.sabotage == Some(Sabotage::ReturnToOldStream) {
+            self.session.chunks = None;
+        } else if self.session.dispatcher.oldest().is_none()
+            && self.database.confirmed >= self.session.planner.stored_position()
+        {
+            self.restart();
+        }
+        None
+    }
+}
