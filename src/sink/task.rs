@@ -84,7 +84,11 @@ async fn serve(mut sink: impl BatchSink, mut openings: mpsc::UnboundedReceiver<T
     while let Some(TaskEnd { mut batches, mailbox, closed }) = openings.recv().await {
         let feed = async {
             sink.open().await;
-            while let Some(batch) = batches.recv().await {
+            while let Some(mut batch) = batches.recv().await {
+                // Those that have piled up are of one round, and make fewer requests together.
+                while let Ok(next) = batches.try_recv() {
+                    batch.records.extend(next.records);
+                }
                 let with_receipt = |(ticket, record)| (record, Receipt::new(ticket, mailbox.clone()));
                 sink.send_all(batch.records.into_iter().map(with_receipt).collect()).await;
             }

@@ -33,7 +33,7 @@ init: true
 resources:
   requests: { cpu: 50m, memory: 64Mi }
   # The relay peaks at 64 MiB plus 2.5 times its largest event, and by default an event may have 100 MB.
-  limits: { memory: 384Mi }
+  limits: { memory: 512Mi }
 # The node's disk at /tmp, where the relay spools up to 1 GiB of open transactions.
 tmpSizeLimit: 1280Mi
 nodeSelector: {}
