@@ -2,10 +2,17 @@
 //!
 //! Nothing depends on it for safety: a standby that wins the slot has simply taken over.
 
+use std::time::Duration;
+
 use super::{Server, Sql};
+use crate::clock::within;
 use crate::error::Result;
 
 const KEY: &str = "hashtext('outbox_relay.claim'), hashtext($1)";
+const POLL: Duration = Duration::from_millis(200);
+/// Any role can take an advisory lock, so none is heeded for long.
+const MOST_POLLS: u32 = 100;
+const ANSWER_TIME: Duration = Duration::from_secs(15);
 
 /// An advisory lock, on a connection of its own. Behind a pooler there is none.
 #[derive(Default)]
@@ -22,11 +29,18 @@ impl Claim {
         Ok(Self(Some(sql)))
     }
 
-    pub(crate) async fn exists(sql: &Sql, slot: &str) -> Result<bool> {
+    /// Waits a while for someone else's to end. Returns whether one did, so that the slot may be taken by now.
+    pub(crate) async fn outwait(sql: &Sql, slot: &str) -> Result<bool> {
         let query = format!(
-            "select exists (select from pg_locks where locktype = 'advisory' and (classid::int, objid::int, objsubid) = ({KEY}, 2))"
+            "select from pg_locks where locktype = 'advisory' and (classid::int, objid::int, objsubid) = ({KEY}, 2) limit 1"
         );
-        Ok(sql.query_one(&query, &[&slot]).await?.try_get(0)?)
+        for poll in 0..MOST_POLLS {
+            if within(ANSWER_TIME, "postgres", sql.query_opt(&query, &[&slot])).await?.is_none() {
+                return Ok(poll > 0);
+            }
+            tokio::time::sleep(POLL).await;
+        }
+        Ok(false)
     }
 
     pub(crate) async fn give_up(self) {

@@ -50,8 +50,7 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
     }
     let stream = loop {
         stand_by(context, &sql).await?;
-        if claim.is_none() && state_connection::in_time(Claim::exists(&sql, &settings.slot)).await? {
-            tokio::time::sleep(STANDBY_POLL).await;
+        if claim.is_none() && Claim::outwait(&sql, &settings.slot).await? {
             continue;
         }
         let found = survey(context, &sql).await?;

@@ -32,9 +32,9 @@ init: true
 
 resources:
   requests: { cpu: 50m, memory: 64Mi }
-  # The relay peaks at 64 MiB plus 2.5 times its largest event, and by default an event may have 100 MB.
+  # The relay peaks at 64 MiB plus two to four times its largest event, and by default an event may have 100 MB.
   limits: { memory: 512Mi }
-# The node's disk at /tmp, where the relay spools up to 1 GiB of open transactions.
+# The node's disk at /tmp, where the relay spools up to 1 GiB of open transactions, or of a backlog.
 tmpSizeLimit: 1280Mi
 nodeSelector: {}
 tolerations: []
