@@ -25,7 +25,7 @@ use crate::telemetry::{Concern, Health};
 
 const WRITERS_TIME: Duration = Duration::from_secs(2);
 /// A batch is admitted whole, so the buffer can be exceeded by this much.
-const BATCH_BYTES: usize = 128 * 1024;
+const BATCH_BYTES: usize = 64 * 1024;
 
 #[derive(Clone)]
 pub(crate) struct Selection {

@@ -81,7 +81,9 @@ fn a_postgres_crash_and_a_broker_restart_send_each_event_once() {
 
 #[test]
 fn a_commit_whose_answer_never_came_is_settled_by_the_progress() {
-    let (rig, mut random) = (exactly_once(Rig::with_own_kafka()), seeded_random());
+    // A broker that also lost its leadership in the freeze has left a transaction hanging, which only an operator can end.
+    let kafka = Kafka::start(1, &["broker.session.timeout.ms=60000"]);
+    let (rig, mut random) = (exactly_once(Rig::on(Postgres::start(&[]), kafka).initialized()), seeded_random());
     let (_relay, load) = (rig.start(), rig.load());
     for _ in 0..2 {
         rig.wait_until_confirmed();

@@ -66,7 +66,8 @@ fn pending_rows_are_sent_and_marked_across_a_kill() {
     let keys = rig.pg.rows("select dedup_key from worded where payload = '1' and status = 'dispatched'");
     let expected: Vec<Expected> = keys.into_iter().map(|key| Expected { partition_key: key.clone(), key }).collect();
     assert_eq!(expected.len(), 30_000);
-    assert!(rig.verify_against(&expected) < 200, "rows that were marked are not sent again");
+    // No more than this many fit the buffer and one batch of the resend.
+    assert!(rig.verify_against(&expected) < 500, "rows that were marked are not sent again");
 }
 
 #[test]

@@ -123,7 +123,7 @@ fn the_bound_admits_one_oversized_event_and_frees_inside_a_transaction() {
     assert!(!checkpoint.has_room());
     checkpoint.settle(0);
     assert_eq!(checkpoint.buffered_bytes(), 0);
-    for _ in 0..3 {
+    for _ in 0..1000 / OVERHEAD_BYTES + 1 {
         checkpoint.admit((), 0);
     }
     assert!(!checkpoint.has_room(), "empty events cost their overhead");

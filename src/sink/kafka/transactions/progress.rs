@@ -90,6 +90,11 @@ pub(super) async fn read(cluster: &Arc<Cluster>, topic: &str, id: &str) -> Resul
             // It may only have been made by someone else just now, so it is read like any other.
             Err(Error::unavailable(format!("kafka topic {topic} is being created")))
         }
+        Err(error) if error.rdkafka_error_code() == Some(Code::ConcurrentTransactions) => {
+            Err(Error::unavailable(format!("an open transaction hides the progress in kafka topic {topic}")).with_hint(
+                "If this outlasts transaction.timeout.ms, the broker has lost track of it: see `kafka-transactions.sh find-hanging` and `abort`.",
+            ))
+        }
         Err(error) => Err(Error::unavailable(format!("cannot read the progress in kafka topic {topic}: {error}"))),
     }
 }
