@@ -20,8 +20,9 @@ const SHORTEST_SAMPLE: Duration = Duration::from_millis(500);
 const LARGEST_MEAN_FRAME_BYTES: u64 = 4096;
 /// How much WAL a chunk may span, as a multiple of its size.
 const MOST_WAL_PER_BYTE: u64 = 4;
-/// With more WAL to be decoded again, as a multiple of a chunk's own, the stream is faster.
-const MOST_REREAD: u64 = 8;
+/// Each call decodes from the restart point. Half of this much WAL costs about what a walsender spends on sending one frame,
+/// and between two restart points a call decodes half on average.
+const MOST_REREAD_BYTES_PER_FRAME: u64 = 2048;
 /// The slot frees no WAL while its walsender waits, so the stream takes over now and then.
 const MOST_KEPT_BYTES: u64 = 4 << 30;
 
@@ -140,6 +141,8 @@ impl Chunking {
         let bytes = self.size_bytes / 8 * 7;
         let most_wal_bytes = MOST_WAL_PER_BYTE * self.size_bytes;
         let wal_bytes = self.last.wal_for(bytes).clamp(1, most_wal_bytes);
+        self.mean_frame_bytes = self.last.bytes.checked_div(self.last.frames).unwrap_or(self.mean_frame_bytes);
+        let most_reread_bytes = wal_bytes + bytes / self.mean_frame_bytes * MOST_REREAD_BYTES_PER_FRAME;
         let kept_bytes = from.0.saturating_sub(self.start.0);
         // It is the stream that follows the writers.
         if from >= self.wal_end.replace(standing.wal_end).unwrap_or(standing.wal_end).min(standing.wal_end) {
@@ -150,12 +153,11 @@ impl Chunking {
             return Err(Ending::KeepsWal);
         } else if standing.restart < self.large_until {
             return Err(Ending::LargeTransaction);
-        } else if from.0.saturating_sub(standing.restart.0) > MOST_REREAD * wal_bytes {
+        } else if from.0.saturating_sub(standing.restart.0) > most_reread_bytes {
             return Err(Ending::FarRestart);
         } else if !self.last.has_small_frames() {
             return Err(Ending::LargeEvents);
         }
-        self.mean_frame_bytes = self.last.bytes.checked_div(self.last.frames).unwrap_or(self.mean_frame_bytes);
         // Events wait for the first chunk, and its size rests on a small sample.
         let parts = self.parts;
         self.parts = parts.div_ceil(2);
@@ -231,6 +233,15 @@ mod tests {
         let bounds = plan.next(Standing { wal_end, ..standing(&plan) }).unwrap();
         plan.read(read(bounds, 500, 400));
         assert_eq!((plan.position(), plan.next(standing(&plan)).unwrap_err()), (wal_end, Ending::CaughtUp));
+    }
+
+    #[test]
+    fn fewer_frames_make_up_for_less_wal_that_is_decoded_again() {
+        for (frame_bytes, ending) in [(100, None), (400, Some(Ending::FarRestart))] {
+            let seen = read(Bounds { from: Lsn(700 << 20), to: FAR, frames: 1000 }, 500, frame_bytes);
+            let mut plan = Chunking::new(SIZE, seen, Lsn::ZERO);
+            assert_eq!(plan.next(Standing { restart: Lsn::ZERO, ..standing(&plan) }).err(), ending);
+        }
     }
 
     #[test]

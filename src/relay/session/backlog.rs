@@ -9,8 +9,8 @@ use crate::relay::stop::{Goal, Stop};
 
 /// After an obstacle, the stream is read for this long before another try.
 const PAUSE: Duration = Duration::from_secs(20);
-/// A failure is likely to last, and may have held events up for a whole time limit.
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(600);
+/// For one that is likely to last, and that costs seconds to find.
+const LONG_PAUSE: Duration = Duration::from_secs(600);
 
 impl Session<'_> {
     pub(super) fn consider_chunks(&mut self, now: Instant) {
@@ -31,7 +31,7 @@ impl Session<'_> {
         let message = printable(&format!("back to the stream: {ending}"));
         self.history.chunks_paused_until = match ending {
             Ending::CaughtUp | Ending::KeepsWal => None,
-            Ending::Failed(_) => Some(now + PAUSE_AFTER_FAILURE),
+            Ending::Failed(_) | Ending::FarRestart => Some(now + LONG_PAUSE),
             _ => Some(now + PAUSE),
         };
         if matches!(ending, Ending::Failed(_)) {
