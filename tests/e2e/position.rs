@@ -167,15 +167,17 @@ fn the_stream_outlasts_a_kafka_that_is_frozen_for_longer_than_wal_sender_timeout
 #[test]
 fn a_walsender_that_is_ended_while_it_is_not_read_is_let_go() {
     let mut rig = Rig::with_own_kafka();
-    let _relay = rig.set("delivery.buffer", "64KiB").start();
+    let relay = rig.use_new_topic(&[("max.message.bytes", "20000000")]).set("delivery.buffer", "64KiB").start();
     let walsender = rig.pg.value("select active_pid from pg_replication_slots");
     rig.kafka.freeze();
-    rig.pg.execute(&rig.sized_insert_sql(200, 100_000));
+    // What is left of one such message cannot fit the socket.
+    rig.pg.execute(&rig.sized_insert_sql(4, 15_000_000));
+    eventually("the buffer fills", || relay.metric("in_flight_bytes") > 0.0);
     rig.pg.until("exists (select from pg_stat_activity where wait_event = 'WalSenderWriteData')");
     throughout(seconds(1), "it stays", || {
         rig.pg.holds(&format!("(select active_pid = {walsender} from pg_replication_slots)"))
     });
-    assert!(rig.pg.holds(&format!("pg_terminate_backend({walsender}, 60000)")));
+    assert!(rig.pg.holds(&format!("pg_terminate_backend({walsender}, 30000)")));
     rig.kafka.thaw();
     rig.wait_until_confirmed();
     rig.verify();
