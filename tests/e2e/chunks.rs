@@ -52,9 +52,9 @@ fn a_backlog_goes_in_chunks_beside_a_writer_and_the_slot_stays_with_its_relay() 
     rig.pg.until(&format!("not exists ({COPY})"));
     standby.terminate().never_says("took slot");
     relay.terminate().exits(0).never_says("WARN");
-    assert_eq!(rig.verify(), 0);
     assert_eq!(rig.pg.value("select sum(temp_files) from pg_stat_database"), "0");
     assert!(!rig.pg.process.log().contains("ERROR"));
+    assert_eq!(rig.verify(), 0);
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn kills_on_either_side_in_the_middle_of_chunks_lose_nothing_and_exactly_once_re
         let (mut rig, mut random) = (rig(), seeded_random());
         rig.set("delivery.guarantee", guarantee).cli("init").exits(0);
         for turn in 0..5 {
-            write_backlog(&rig, if turn == 0 { THOUSANDS } else { THOUSANDS / 3 });
+            write_backlog(&rig, if turn == 0 { THOUSANDS } else { THOUSANDS * 2 / 3 });
             let relay = rig.spawn("run");
             rig.pg.until(&format!("exists ({COPY})"));
             std::thread::sleep(Duration::from_millis(random.u64(..300)));
