@@ -191,3 +191,17 @@ fn no_chunk_goes_past_a_synchronized_standby() {
     rig.wait_until_confirmed();
     assert_eq!(rig.verify(), 0);
 }
+
+#[test]
+fn a_free_slot_is_left_to_the_relay_that_has_claimed_it() {
+    let rig = rig();
+    let mut claimant = rig.pg.client();
+    claimant
+        .batch_execute("select pg_advisory_lock(hashtext('outbox_relay.claim'), hashtext('outbox_relay'))")
+        .unwrap();
+    let relay = rig.spawn("run");
+    relay.until_logged("probes and metrics");
+    throughout(seconds(3), "the slot stays free", || rig.pg.holds("select not active from pg_replication_slots"));
+    drop(claimant);
+    relay.until("streaming");
+}
