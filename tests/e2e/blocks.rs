@@ -247,6 +247,33 @@ fn a_formula_sees_what_the_events_own_transaction_wrote() {
 }
 
 #[test]
+fn a_formula_calls_the_function_that_the_events_own_transaction_defined() {
+    let wrap = |word| {
+        format!("create or replace function wrap(text) returns text language sql as $$ select '{word} ' || $1 $$")
+    };
+    // The planner calls an immutable function, so a second passes between planning a statement and taking its snapshot.
+    let tables = "create table notes (id serial primary key, body text);
+                  create function dawdle() returns text immutable language sql as $$ select pg_sleep(1)::text $$";
+    let block = "name = 'notes'\ntopic = \"'TOPIC'\"\nvalue = 'wrap(body) || dawdle()'";
+    let rig = described(&format!("{tables}; {}", wrap("old")), block).initialized();
+    let _relay = rig.start();
+    write(&rig, "insert into notes (body) values ('a')");
+    eventually("the first is sent", || rig.records().len() == 1);
+
+    rig.pg.reconfigure("synchronous_standby_names", "absent");
+    let (mut client, migration) = (rig.pg.client(), format!("{}; insert into notes (body) values ('b')", wrap("new")));
+    let writer = std::thread::spawn(move || client.batch_execute(&migration).unwrap());
+    let waiting = "pg_stat_activity where wait_event = 'SyncRep' and query like 'create or%'";
+    rig.pg.until(&format!("select count(*) > 0 from {waiting}"));
+    std::thread::sleep(seconds(1) / 4);
+    rig.pg.execute(&format!("select pg_cancel_backend(pid) from {waiting}"));
+    writer.join().unwrap();
+    rig.pg.reconfigure("synchronous_standby_names", "");
+    eventually("the second is sent", || rig.records().len() == 2);
+    assert_eq!(pairs(&rig.records()), ["1=old a", "2=new b"]);
+}
+
+#[test]
 fn tables_with_and_without_formulas_share_one_order() {
     let mut rig = ledger();
     rig.set("outbox.tables", "outbox_messages").use_new_topic(&[]);

@@ -16,7 +16,6 @@ use crate::postgres::connect::Parameter;
 
 /// Results beyond this are dropped, and asked for again.
 const MOST_BYTES: usize = 4 << 20;
-const NO_XIDS: &[i64] = &[];
 const VISIBILITY_TIME: Duration = Duration::from_secs(2);
 
 /// A row's values as text, in the order of its shape's columns.
@@ -64,7 +63,7 @@ impl Formulas {
         let (inputs, from) =
             source(sql, table, &shape.columns, |name| all().any(|(_, sql)| sql.mentions(name))).await?;
         let no_values = vec![Vec::<String>::new(); inputs.len()];
-        let parameters = parameters(&0, &NO_XIDS, &no_values);
+        let parameters = parameters(&0, &no_values);
         let type_of = async |expression: String| {
             // Postgres refuses a function that gives many rows, or none, within `case`. With its `else`, a domain gives its base type.
             let query = format!(
@@ -88,8 +87,7 @@ impl Formulas {
             .map(|(_, sql)| format!(r#", case when " is event" then ({sql})::text end"#))
             .collect();
         let statement = format!(
-            r#"select " row", " is event"{results} from {from}, lateral (select {is_event} offset 0) as " judged" (" is event") where {}"#,
-            include_str!("sql/all_visible.sql")
+            r#"select " row", " is event"{results} from {from}, lateral (select {is_event} offset 0) as " judged" (" is event")"#
         );
         // The router knows fewer types than there are, and all come as text.
         let is_known = |oid| Type::from_oid(oid).is_some() && oid != types::BOOL;
@@ -97,7 +95,7 @@ impl Formulas {
         Ok(Self { shape: shape.typed(&known_types, &table.facts, rules), types, inputs, statement })
     }
 
-    /// A transaction is in the stream before others can see it, and a formula may read what it wrote. So this waits for `xids`.
+    /// Waits for `xids` first, since a formula may read what they wrote.
     pub(crate) async fn evaluate(&self, sql: &Sql, rows: &[&Texts], xids: &[i64]) -> Results {
         let is_text = |row: &&&Texts| {
             self.inputs.iter().all(|&place| row[place].as_deref().is_none_or(|bytes| str::from_utf8(bytes).is_ok()))
@@ -111,45 +109,53 @@ impl Formulas {
             |&place: &usize| rows[..count].iter().map(|row| str::from_utf8(row[place].as_deref()?).ok()).collect();
         let values: Vec<Vec<Option<&str>>> = self.inputs.iter().map(column).collect();
         let count = count as i32;
-        let parameters = parameters(&count, &xids, &values);
-        let started = Instant::now();
-        loop {
-            let mut results = Results::default();
-            let mut is_in_order = true;
-            let outcome = sql.for_each(&self.statement, &parameters, |row| {
+        let parameters = parameters(&count, &values);
+        let mut results = Results::default();
+        let mut is_in_order = true;
+        let outcome = async {
+            until_visible(sql, xids).await?;
+            sql.for_each(&self.statement, &parameters, |row| {
                 if results.bytes < MOST_BYTES {
                     is_in_order &= usize::try_from(row.try_get::<_, i32>(0)?) == Ok(results.rows.len() + 1);
                     results.bytes += row.raw_size_bytes();
                     results.rows.push(row.try_get::<_, bool>(1)?.then_some(Evaluated(row)));
                 }
                 Ok(())
-            });
-            results.failure = outcome.await.err();
-            let waited = started.elapsed();
-            let trouble = match results.failure {
-                _ if !is_in_order => "postgres gave its results out of order",
-                None if results.rows.is_empty() && waited > VISIBILITY_TIME => {
-                    "their commit still waits for a synchronous standby"
-                }
-                None if results.rows.is_empty() => {
-                    // A timer takes a millisecond at least, which is far more than such a commit mostly needs.
-                    if waited > Duration::from_millis(2) {
-                        tokio::time::sleep(waited / 4).await;
-                    }
-                    continue;
-                }
-                _ => return results,
-            };
-            return Results { failure: Some(Error::unavailable(trouble)), ..Results::default() };
+            })
+            .await
+        };
+        let failure = outcome.await.err();
+        if is_in_order {
+            return Results { failure, ..results };
         }
+        Results { failure: Some(Error::unavailable("postgres gave its results out of order")), ..Results::default() }
     }
 }
 
-fn parameters<'a, T: Parameter>(count: &'a i32, xids: &'a &'a [i64], values: &'a [T]) -> Vec<&'a dyn Parameter> {
-    [count as &dyn Parameter, xids].into_iter().chain(values.iter().map(|values| values as &dyn Parameter)).collect()
+/// A transaction is in the stream before others can see it. This is a statement of its own, because one that was planned
+/// before the commit keeps the functions of that time, whatever its snapshot sees.
+async fn until_visible(sql: &Sql, xids: &[i64]) -> Result<()> {
+    let started = Instant::now();
+    while !xids.is_empty()
+        && !sql.query_one(include_str!("sql/all_visible.sql"), &[&xids]).await?.try_get::<_, bool>(0)?
+    {
+        let waited = started.elapsed();
+        if waited > VISIBILITY_TIME {
+            return Err(Error::unavailable("their commit still waits for a synchronous standby"));
+        }
+        // A timer takes a millisecond at least, which is far more than such a commit mostly needs.
+        if waited > Duration::from_millis(2) {
+            tokio::time::sleep(waited / 4).await;
+        }
+    }
+    Ok(())
 }
 
-/// What follows `from`: `$1` numbered rows under the table's name, made of the arrays from `$3` on. Also gives the place in
+fn parameters<'a, T: Parameter>(count: &'a i32, values: &'a [T]) -> Vec<&'a dyn Parameter> {
+    std::iter::once(count as &dyn Parameter).chain(values.iter().map(|values| values as &dyn Parameter)).collect()
+}
+
+/// What follows `from`: `$1` numbered rows under the table's name, made of the arrays from `$2` on. Also gives the place in
 /// `row` that each array is to be taken from.
 ///
 /// Formulas are written for the table as it is now, and a row may be older. So it gets today's names and types, and the
@@ -187,7 +193,7 @@ async fn source(
         let type_name = declared.map_or_else(built_in, |declared| declared.type_name.clone());
         fields.push(format!("({value})::{type_name} as {}", quote(name)));
     }
-    let arrays: String = (0..inputs.len()).map(|index| format!(", pg_catalog.unnest(${})", index + 3)).collect();
+    let arrays: String = (0..inputs.len()).map(|index| format!(", pg_catalog.unnest(${})", index + 2)).collect();
     let names: String = (1..=inputs.len()).map(|number| format!(r#", " {number}""#)).collect();
     // `offset 0` has each value parsed once, however often it is used.
     let from = format!(
