@@ -180,7 +180,8 @@ fn a_formula_that_fails_on_every_row_parks_none_and_the_relay_goes_on_once_it_is
         (function("delete from ledger; return t"), "read-only"),
     ] {
         rig.pg.until("select bool_and(done) from ledger");
-        write(&rig, &format!("{breakage}; {}", entries(10)));
+        write(&rig, &breakage);
+        write(&rig, &entries(10));
         relay.until_unready(seconds(30), cause);
         rig.pg.execute(&function("return t"));
         relay.until("streaming");
