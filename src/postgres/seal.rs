@@ -3,11 +3,12 @@
 //! A position is stored before it is confirmed, so the write that stores it always lies beyond it. Here a last write
 //! stores the place where it will itself end. Whatever comes of that, the slot is moved over no event.
 
+use pgwire_replication::Lsn;
 use tokio_postgres::types::PgLsn;
 
-use super::Sql;
 use super::catalog::slot::{self, Slot};
 use super::store::migrations;
+use super::{Sql, streaming};
 use crate::config::{Settings, quote};
 use crate::error::Result;
 
@@ -17,12 +18,24 @@ const MOST_SLACK_BYTES: u64 = 64;
 const MOST_BYTES: i64 = 256 << 20;
 const TRIES: usize = 5;
 
-/// For a slot that was just released under this epoch.
-pub(crate) async fn seal(sql: &Sql, settings: &Settings, epoch: i64, schema_version: usize) -> Result<()> {
+/// For a slot that was just released under this epoch. `large_until` is where the last large transaction ended, unless it is
+/// still open.
+pub(crate) async fn seal(
+    sql: &Sql,
+    settings: &Settings,
+    epoch: i64,
+    schema_version: usize,
+    large_until: Option<Lsn>,
+) -> Result<()> {
     let name = &settings.slot;
     let is_quiet = |slot: &Slot| slot.active_pid.is_none() && slot.lag_bytes < Some(MOST_BYTES);
     // Slots come through an upgrade from Postgres 17 on.
     if sql.server.major_version < 17 || !Slot::read(sql, name).await?.as_ref().is_some_and(is_quiet) {
+        return Ok(());
+    }
+    // Looking for events decodes from the restart point, and would spill such a transaction onto the server's disk.
+    let Some(large_until) = large_until else { return Ok(()) };
+    if !streaming::restarts_past(sql, name, large_until).await? {
         return Ok(());
     }
     let audit = ", tables as (update outbox_relay.tables t set audit_position = position from stored where t.slot = stored.slot)";

@@ -376,7 +376,7 @@ impl<'a> Session<'a> {
             stop.run_until_cancelled(retention.sweep(&mut None)).await.transpose()?;
         }
         if is_clean && self.goal == Goal::UntilCaughtUp {
-            stop.run_until_cancelled(self.connection.seal()).await;
+            stop.run_until_cancelled(self.connection.seal(self.reader.source.large_until)).await;
         }
         if let Some(connection) = Arc::into_inner(self.connection) {
             connection.close().await;

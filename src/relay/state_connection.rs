@@ -373,9 +373,10 @@ impl StateConnection {
     }
 
     /// Once the stream has ended. Only an upgrade of Postgres depends on it, so a failure is no error.
-    pub(super) async fn seal(&self) {
+    pub(super) async fn seal(&self, large_until: Option<Lsn>) {
         let sql = self.sql.lock().await;
-        if let Err(error) = in_time(seal::seal(&sql, &self.settings, self.epoch, self.survey.schema_version)).await {
+        let sealed = seal::seal(&sql, &self.settings, self.epoch, self.survey.schema_version, large_until);
+        if let Err(error) = in_time(sealed).await {
             tracing::debug!("the slot is not sealed: {}", error.one_line());
         }
     }

@@ -74,10 +74,7 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
         state_connection::in_time(prepare).await?;
         // Chunks leave the restart point behind, whether their session ended cleanly or not.
         let is_left_behind = |slot: &Slot| settings.chunk_bytes > 0 && slot.reread_bytes() > settings.chunk_bytes;
-        if found.slot.as_ref().is_some_and(is_left_behind)
-            && stream.streams_open_transactions
-            && sql.server.advances_soundly()
-        {
+        if found.slot.as_ref().is_some_and(is_left_behind) && stream.allows_chunks(&sql.server) {
             stream.fast_forward(&settings.slot).await?;
         }
         match stream.start(settings).await {

@@ -33,7 +33,7 @@ pub(crate) struct Source {
     /// What the stream has given lately, and since when. It starts at a commit.
     seen: Option<(Stretch, Instant)>,
     /// Where the last large transaction is known to have ended. `None` while one is open.
-    large_until: Option<Lsn>,
+    pub(crate) large_until: Option<Lsn>,
     /// Why the chunks have ended, until that is taken.
     pub(crate) ending: Option<Ending>,
 }

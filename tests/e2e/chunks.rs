@@ -171,6 +171,14 @@ fn where_no_chunk_can_be_had_the_same_stream_goes_on() {
     assert_eq!(rig.verify(), 0);
 }
 
+#[test]
+fn a_release_that_advances_slots_unsoundly_gets_no_chunks() {
+    let rig = rig_on(Postgres::start_version("16.8", &["fsync=off"]));
+    write_backlog(&rig, THOUSANDS);
+    rig.catch_up().never_says(BEGUN);
+    assert_eq!(rig.verify(), 0);
+}
+
 /// Only the slot itself would wait for it.
 #[test]
 fn no_chunk_goes_past_a_synchronized_standby() {

@@ -38,6 +38,17 @@ fn a_large_transaction_is_not_spilled_and_its_events_wait_for_its_commit() {
 }
 
 #[test]
+fn a_run_that_ends_when_caught_up_spills_nothing_either() {
+    let rig = rig();
+    rig.pg.execute(&filler(50_000));
+    rig.insert(1);
+    rig.catch_up();
+    rig.pg.until("select stream_txns > 0 from pg_stat_replication_slots");
+    assert_eq!(rig.pg.value("select spill_bytes from pg_stat_replication_slots"), "0");
+    assert_eq!(rig.verify(), 0);
+}
+
+#[test]
 fn a_transaction_that_the_spool_cannot_take_is_read_again_and_then_streaming_returns() {
     for (limit, folder, cause) in [("100KiB", ".", "postgres.spool_limit"), ("1GiB", "missing", "TMPDIR")] {
         let mut rig = rig();

@@ -121,6 +121,11 @@ impl Replication {
         self.switches = history.lines().filter_map(switch).collect();
     }
 
+    /// Chunks need streaming to tell of a large transaction, and they advance slots.
+    pub(crate) fn allows_chunks(&self, server: &Server) -> bool {
+        self.streams_open_transactions && server.advances_soundly()
+    }
+
     /// Brings the slot's restart point up to its position, which stays as it is. A walsender would take several times as
     /// long, and will do whatever is left.
     pub(crate) async fn fast_forward(&mut self, slot: &str) -> Result<()> {

@@ -14,9 +14,7 @@ const LONG_PAUSE: Duration = Duration::from_secs(600);
 
 impl Session<'_> {
     pub(super) fn consider_chunks(&mut self, now: Instant) {
-        let is_possible = self.reader.source.stream.streams_open_transactions
-            && self.connection.server.advances_soundly()
-            && !self.reader.is_raw;
+        let is_possible = self.reader.source.stream.allows_chunks(&self.connection.server) && !self.reader.is_raw;
         let is_wanted = matches!(self.stop, Stop::NotAsked | Stop::CatchingUp { until: None, .. })
             && self.history.chunks_paused_until.is_none_or(|until| now >= until);
         self.reader.source.consider_chunks((is_possible && is_wanted).then_some(self.wal_end), now);

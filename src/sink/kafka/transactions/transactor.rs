@@ -146,10 +146,10 @@ impl Transactor {
             std::future::pending().await
         };
         tokio::select! {
-                    // It must end well before the broker would abort it.
-        failures = collect_failures(&reports, due, self.cluster.transaction_time * 2 / 3) => failures,
-                    never = feed => never,
-                }
+            // It must end well before the broker would abort it.
+            failures = collect_failures(&reports, due, self.cluster.transaction_time * 2 / 3) => failures,
+            never = feed => never,
+        }
     }
 }
 
