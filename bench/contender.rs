@@ -34,7 +34,7 @@ pub(crate) enum Contender {
 pub(crate) const POLLED_TABLE: &str = "polled";
 pub(crate) const PUBLICATION: &str = "outbox_relay";
 
-const BLOCK: &str = r#"
+pub(crate) const BLOCK: &str = r#"
     name = "outbox_messages"
     partition_key = "left(payload->>'d', 8)"
     value = "jsonb_build_object('id', id, 'type', topic, 'data', payload)"

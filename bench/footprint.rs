@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::contender::BLOCK;
 use crate::number::number;
 use crate::report::Report;
 use crate::stage::{self, cpu_seconds, median};
@@ -13,6 +14,8 @@ const IDLE_TIME: Duration = Duration::from_secs(20);
 pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
     let mut rig = stage::rig(kafka);
     let large = large_events_mib(&mut rig, 5, 50, 100);
+    let evaluated = large_events_mib(rig.set("table", vec![BLOCK.parse::<toml::Table>().unwrap()]), 5, 50, 100);
+    rig.unset("table");
     let figures = [
         ("Idle CPU, % of a core", idle_cpu_percent(&rig)),
         ("Takeover after a kill, s (median of 5)", median((0..5).map(|_| takeover_s(&rig, Signal::SIGKILL)))),
@@ -21,6 +24,7 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
         ("Peak MiB: one transaction of a million rows, Kafka stalled", stalled_peak_mib(&rig, 1_000_000, 250)),
         ("Peak MiB: five events of 50 MB, which Kafka takes", large.0),
         ("Resident MiB afterwards", large.1),
+        ("Peak MiB: five events of 50 MB, through expressions", evaluated.0),
         ("Peak MiB: five events of 50 MB, which Kafka refuses", large_events_mib(&mut rig, 5, 50, 1).0),
         ("Peak MiB: an event of 500 MB", large_events_mib(&mut rig, 1, 500, 1).0),
         ("Fast shutdown of Postgres with Kafka stalled, s", shutdown_s(&mut rig)),

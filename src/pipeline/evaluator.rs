@@ -314,14 +314,12 @@ impl Evaluator {
             rows.iter().filter_map(|row| row.origin.xid).filter(|_| self.waits_for_commits).map(i64::from).collect();
         xids.dedup();
         let texts: Vec<&Texts> = rows.iter().map(|row| row.values.as_slice()).collect();
-        let results = formulas.evaluate(&*self.connection().await?, &texts, &xids).await;
+        let sql = self.connection().await?;
         // Its buffers would keep their size, and hold two more copies while the record is made.
-        if rows.iter().any(|row| row.size() > LARGE_EVENT_BYTES)
-            && let Some(sql) = self.sql.take().and_then(Arc::into_inner)
-        {
-            sql.close().await;
+        if rows.iter().any(|row| row.size() > LARGE_EVENT_BYTES) {
+            self.sql = None;
         }
-        Ok(results)
+        Ok(formulas.evaluate(sql, &texts, &xids).await)
     }
 
     async fn connection(&mut self) -> Result<Arc<Sql>> {

@@ -1,5 +1,6 @@
-//! Events that are over the limit on a record.
+//! Events that are large, or over the limit on a record.
 
+use crate::blocks::described;
 use crate::support::*;
 
 const LIMIT: &str = "kafka.properties.message.max.bytes";
@@ -52,4 +53,27 @@ fn an_oversized_event_is_parked_unread_by_stream_and_by_resend_and_its_row_is_ke
         sent,
         [("large", 17_000_002), ("last", 3), ("small", 3), ("wide", 3)].map(|(key, bytes)| (key.to_owned(), bytes))
     );
+}
+
+#[test]
+fn a_formula_gives_or_refuses_a_large_event_with_three_copies_of_it_at_most() {
+    let block = "name = 'films'\nvalue = 'reel || 1 / (id - 1)'";
+    let mut rig = described("create table films (id serial primary key, topic text, reel text)", block).initialized();
+    let relay = rig.use_new_topic(&[("max.message.bytes", "50000000")]).start();
+    let usual_mib = relay.process.peak_resident_mib().unwrap();
+    rig.pg.execute(&format!(
+        "insert into films values (2, '{0}', 'small'), (3, '{0}', repeat('x', 40 << 20)), (4, '{0}', 'small')",
+        rig.topic
+    ));
+    rig.wait_until_confirmed();
+    assert!(relay.process.peak_resident_mib().unwrap() < usual_mib + 3.5 * 40.0);
+    let mut sizes: Vec<_> = rig.records().iter().map(|record| record.value_text().len()).collect();
+    sizes.sort_unstable();
+    assert_eq!(sizes, [6, 6, (40 << 20) + 1]);
+
+    rig.pg.execute(&format!("insert into films values (1, '{}', repeat('x', 20 << 20))", rig.topic));
+    rig.wait_until_confirmed();
+    assert!(rig.letters()[0]["error"].as_str().unwrap().contains("division by zero"));
+    relay.terminate();
+    assert!(!rig.pg.process.log().contains("unexpected EOF"));
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tokio_postgres::{Client, Row, SimpleQueryStream};
+use tokio_postgres::{Client, Row, RowStream, SimpleQueryStream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::parameter::Parameter;
@@ -81,17 +81,32 @@ impl Sql {
         &self,
         statement: &str,
         parameters: Parameters<'_>,
-        mut visit: impl FnMut(Row) -> Result<(), tokio_postgres::Error>,
+        visit: impl FnMut(Row) -> Result<(), tokio_postgres::Error>,
     ) -> Result<u64> {
         let typed: Vec<_> = parameters.iter().map(|parameter| parameter.typed()).collect();
-        self.run(async {
-            let mut rows = std::pin::pin!(self.client.query_typed_raw(statement, typed).await?);
-            while let Some(row) = rows.try_next().await? {
-                visit(row)?;
-            }
-            Ok(rows.rows_affected().unwrap_or(0))
-        })
-        .await
+        self.run(async { visit_all(self.client.query_typed_raw(statement, typed).await?, visit).await }).await
+    }
+
+    /// The same, as the connection's last statement. A client keeps a copy of the largest parameters that it has sent, so it
+    /// is dropped as soon as the answer begins.
+    pub(crate) async fn for_each_and_close(
+        mut self,
+        statement: &str,
+        parameters: Parameters<'_>,
+        visit: impl FnMut(Row) -> Result<(), tokio_postgres::Error>,
+    ) -> Result<u64> {
+        if self.server.is_pooled {
+            let outcome = self.for_each(statement, parameters, visit).await;
+            self.close().await;
+            return outcome;
+        }
+        let typed: Vec<_> = parameters.iter().map(|parameter| parameter.typed()).collect();
+        let rows = self.run(self.client.query_typed_raw(statement, typed)).await;
+        let connection = self.connection.take();
+        drop(self);
+        let outcome = async { Ok(visit_all(rows?, visit).await?) }.await;
+        until_closed(connection).await;
+        outcome
     }
 
     pub(crate) async fn batch_execute(&self, statements: &str) -> Result<()> {
@@ -166,13 +181,28 @@ impl Sql {
     pub(crate) async fn close(mut self) {
         let connection = self.connection.take();
         drop(self);
-        if let Some(connection) = connection {
-            drop(tokio::time::timeout(Duration::from_millis(200), connection).await);
-        }
+        until_closed(connection).await;
     }
 
     pub(crate) fn role(&self) -> String {
         crate::config::quote(&self.server.route.target.user)
+    }
+}
+
+async fn visit_all(
+    rows: RowStream,
+    mut visit: impl FnMut(Row) -> Result<(), tokio_postgres::Error>,
+) -> Result<u64, tokio_postgres::Error> {
+    let mut rows = std::pin::pin!(rows);
+    while let Some(row) = rows.try_next().await? {
+        visit(row)?;
+    }
+    Ok(rows.rows_affected().unwrap_or(0))
+}
+
+async fn until_closed(connection: Option<AbortOnDropHandle<()>>) {
+    if let Some(connection) = connection {
+        drop(tokio::time::timeout(Duration::from_millis(200), connection).await);
     }
 }
 

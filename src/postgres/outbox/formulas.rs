@@ -1,6 +1,7 @@
 //! Has Postgres evaluate a table's formulas, on values that the relay hands it as parameters. It reads no outbox row, so one
 //! that has been deleted or changed since its insert still gives its event.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio_postgres::Row;
@@ -95,8 +96,8 @@ impl Formulas {
         Ok(Self { shape: shape.typed(&known_types, &table.facts, rules), types, inputs, statement })
     }
 
-    /// Waits for `xids` first, since a formula may read what they wrote.
-    pub(crate) async fn evaluate(&self, sql: &Sql, rows: &[&Texts], xids: &[i64]) -> Results {
+    /// Waits for `xids` first, since a formula may read what they wrote. A connection that nobody else holds is closed.
+    pub(crate) async fn evaluate(&self, sql: Arc<Sql>, rows: &[&Texts], xids: &[i64]) -> Results {
         let is_text = |row: &&&Texts| {
             self.inputs.iter().all(|&place| row[place].as_deref().is_none_or(|bytes| str::from_utf8(bytes).is_ok()))
         };
@@ -112,17 +113,20 @@ impl Formulas {
         let parameters = parameters(&count, &values);
         let mut results = Results::default();
         let mut is_in_order = true;
+        let visit = |row: Row| {
+            if results.bytes < MOST_BYTES {
+                is_in_order &= usize::try_from(row.try_get::<_, i32>(0)?) == Ok(results.rows.len() + 1);
+                results.bytes += row.raw_size_bytes();
+                results.rows.push(row.try_get::<_, bool>(1)?.then_some(Evaluated(row)));
+            }
+            Ok(())
+        };
         let outcome = async {
-            until_visible(sql, xids).await?;
-            sql.for_each(&self.statement, &parameters, |row| {
-                if results.bytes < MOST_BYTES {
-                    is_in_order &= usize::try_from(row.try_get::<_, i32>(0)?) == Ok(results.rows.len() + 1);
-                    results.bytes += row.raw_size_bytes();
-                    results.rows.push(row.try_get::<_, bool>(1)?.then_some(Evaluated(row)));
-                }
-                Ok(())
-            })
-            .await
+            until_visible(&sql, xids).await?;
+            match Arc::try_unwrap(sql) {
+                Ok(own) => own.for_each_and_close(&self.statement, &parameters, visit).await,
+                Err(shared) => shared.for_each(&self.statement, &parameters, visit).await,
+            }
         };
         let failure = outcome.await.err();
         if is_in_order {
