@@ -6,7 +6,7 @@ use pgwire_replication::Lsn;
 use tokio_util::sync::CancellationToken;
 
 use super::{Context, Pipeline};
-use crate::delivery::EventWrite;
+use crate::delivery::{EventWrite, Limits};
 use crate::error::{Error, Result};
 use crate::mapping::Content;
 use crate::postgres::catalog::Table;
@@ -46,7 +46,9 @@ pub(crate) async fn send(
         return Ok(0);
     };
     let context = context.for_release(cluster, source.topic);
-    let mut pipeline = Pipeline::new(&context, source.server, source.tables, Lsn::ZERO, context.settings.limits);
+    // This buffer comes on top of the stream's, which may be full.
+    let limits = Limits { buffer_bytes: context.settings.limits.buffer_bytes / 4, ..context.settings.limits };
+    let mut pipeline = Pipeline::new(&context, source.server, source.tables, Lsn::ZERO, limits);
     let outcome = async {
         while !events.is_empty() && !stop.is_cancelled() {
             for event in &mut events {
