@@ -13,7 +13,8 @@ fn oversized(rig: &Rig, bytes: usize) -> String {
     insert_one(rig, "bad-large", "'TOPIC'", &format!("to_jsonb(repeat('y', {bytes}))"), r#"'{"h": "v", "n": null}'"#)
 }
 
-const GOOD: &str = "dedup_key not like 'bad%'";
+/// A random UUID can start with the same three letters, but not with the hyphen.
+const GOOD: &str = "dedup_key not like 'bad-%'";
 
 #[test]
 fn each_kind_of_bad_row_is_parked_alone_and_whole() {
@@ -90,7 +91,7 @@ fn a_small_topic_limit_parks_nothing_and_keeps_batches() {
 fn a_thousand_bad_rows_do_not_take_a_thousand_back_offs() {
     let rig = Rig::new();
     rig.kafka.configure_topic(&rig.topic, "max.message.bytes", "2000");
-    let bad = |insert: String| insert.replace("gen_random_uuid()", "'bad' || gen_random_uuid()");
+    let bad = |insert: String| insert.replace("gen_random_uuid()", "'bad-' || gen_random_uuid()");
     let unmappable = bad(rig.insert_sql(1000)).replace(&rig.topic, "not legal");
     rig.pg.execute(&[bad(rig.sized_insert_sql(1000, 3000)), unmappable, rig.insert_sql(10)].join(";"));
     // One round of back-offs each would take 20 minutes, ten times the deadline.
