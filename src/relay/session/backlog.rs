@@ -20,7 +20,7 @@ impl Session<'_> {
         self.reader.source.consider_chunks((is_possible && is_wanted).then_some(self.wal_end), now);
     }
 
-    /// Where chunks have gone past the stream, this session stops cleanly and hands the slot to the next.
+    /// A walsender cannot skip ahead. So once chunks have gone past it, the relay drains and takes the slot anew.
     pub(super) fn follow_chunks(&mut self, now: Instant) {
         let has_left = self.reader.source.has_left_stream();
         // Only another session lets the slot free the WAL that was read.
