@@ -310,8 +310,8 @@ impl Evaluator {
     }
 
     async fn evaluate(&mut self, formulas: &Formulas, rows: &[&Arc<RawRow>]) -> Result<Results> {
-        let mut xids: Vec<i64> =
-            rows.iter().filter_map(|row| row.origin.xid).filter(|_| self.waits_for_commits).map(i64::from).collect();
+        let mut xids: Vec<u32> =
+            rows.iter().filter_map(|row| row.origin.xid).filter(|_| self.waits_for_commits).collect();
         xids.dedup();
         let texts: Vec<&Texts> = rows.iter().map(|row| row.values.as_slice()).collect();
         let sql = self.connection().await?;
@@ -319,7 +319,7 @@ impl Evaluator {
         if rows.iter().any(|row| row.size() > LARGE_EVENT_BYTES) {
             self.sql = None;
         }
-        Ok(formulas.evaluate(sql, &texts, &xids).await)
+        Ok(formulas.evaluate(sql, &texts, xids).await)
     }
 
     async fn connection(&mut self) -> Result<Arc<Sql>> {

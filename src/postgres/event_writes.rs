@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::Sql;
 use super::catalog::Table;
 use super::outbox::finder::RowName;
 use super::outbox::marks::Mark;
 use super::store::{dead_letters, held};
+use super::{Sql, visibility};
 use crate::delivery::EventWrite;
 use crate::error::Result;
 use crate::mapping::Event;
@@ -131,20 +131,12 @@ impl Writer<'_> {
         Ok(None)
     }
 
-    /// A transaction is in the stream as soon as its commit is flushed, but others see its rows only once a synchronous
-    /// standby has answered. An update made before then would miss the row. After that, a missing row was deleted.
+    /// An update would miss a row whose commit it does not see yet. After that, a missing row was deleted.
     /// Leaves the transactions that cannot be waited for.
     async fn wait_until_visible(&self, sql: &Sql, xids: &mut Vec<u32>) -> Result<()> {
         let mut pause = Duration::from_millis(1);
-        while !xids.is_empty() {
-            let query = "select pg_snapshot_xmax(s)::text::bigint, array(select pg_snapshot_xip(s)::text::bigint)
-                from pg_current_snapshot() s";
-            let row = sql.query_one(query, &[]).await?;
-            let (xmax, running): (i64, Vec<i64>) = (row.try_get(0)?, row.try_get(1)?);
-            // The stream gives the low 32 bits of an id.
-            xids.retain(|&xid| {
-                xid.wrapping_sub(xmax as u32).cast_signed() >= 0 || running.iter().any(|&id| id as u32 == xid)
-            });
+        loop {
+            visibility::keep_unseen(sql, xids).await?;
             if xids.is_empty() || self.is_standby.load(Ordering::Relaxed) {
                 break;
             }

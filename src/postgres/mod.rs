@@ -15,6 +15,7 @@ pub(crate) mod seal;
 pub(crate) mod setup;
 pub(crate) mod store;
 pub(crate) mod streaming;
+mod visibility;
 
 pub(crate) use claim::Claim;
 pub(crate) use connect::{Report, Server, Sql};

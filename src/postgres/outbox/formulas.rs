@@ -11,9 +11,9 @@ use crate::config::quote;
 use crate::error::{Error, Result};
 use crate::mapping::{Fragment, Rules, Shape, continuity, types};
 use crate::pgoutput::Column;
-use crate::postgres::Sql;
 use crate::postgres::catalog::{Table, definition};
 use crate::postgres::connect::Parameter;
+use crate::postgres::{Sql, visibility};
 
 /// Results beyond this are dropped, and asked for again.
 const MOST_BYTES: usize = 4 << 20;
@@ -97,7 +97,7 @@ impl Formulas {
     }
 
     /// Waits for `xids` first, since a formula may read what they wrote. A connection that nobody else holds is closed.
-    pub(crate) async fn evaluate(&self, sql: Arc<Sql>, rows: &[&Texts], xids: &[i64]) -> Results {
+    pub(crate) async fn evaluate(&self, sql: Arc<Sql>, rows: &[&Texts], xids: Vec<u32>) -> Results {
         let is_text = |row: &&&Texts| {
             self.inputs.iter().all(|&place| row[place].as_deref().is_none_or(|bytes| str::from_utf8(bytes).is_ok()))
         };
@@ -136,13 +136,15 @@ impl Formulas {
     }
 }
 
-/// A transaction is in the stream before others can see it. This is a statement of its own, because one that was planned
-/// before the commit keeps the functions of that time, whatever its snapshot sees.
-async fn until_visible(sql: &Sql, xids: &[i64]) -> Result<()> {
+/// This takes a statement of its own, because one that was planned before the commit keeps the functions of that time,
+/// whatever its snapshot sees.
+async fn until_visible(sql: &Sql, mut xids: Vec<u32>) -> Result<()> {
     let started = Instant::now();
-    while !xids.is_empty()
-        && !sql.query_one(include_str!("sql/all_visible.sql"), &[&xids]).await?.try_get::<_, bool>(0)?
-    {
+    loop {
+        visibility::keep_unseen(sql, &mut xids).await?;
+        if xids.is_empty() {
+            return Ok(());
+        }
         let waited = started.elapsed();
         if waited > VISIBILITY_TIME {
             return Err(Error::unavailable("their commit still waits for a synchronous standby"));
@@ -152,7 +154,6 @@ async fn until_visible(sql: &Sql, xids: &[i64]) -> Result<()> {
             tokio::time::sleep(waited / 4).await;
         }
     }
-    Ok(())
 }
 
 fn parameters<'a, T: Parameter>(count: &'a i32, values: &'a [T]) -> Vec<&'a dyn Parameter> {
