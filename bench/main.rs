@@ -10,7 +10,10 @@ mod backlog;
 mod chart;
 mod contender;
 mod drain;
+mod enqueue;
 mod far_link;
+mod find;
+mod fleet;
 mod footprint;
 mod latency;
 mod neighbour;
@@ -19,7 +22,9 @@ mod poller;
 mod replicated;
 mod report;
 mod run;
+mod scheduled;
 mod stage;
+mod traces;
 
 use std::cell::LazyCell;
 use std::sync::Arc;
@@ -35,7 +40,7 @@ const REPLICATED_PARTS: [(&str, Part); 3] = [
     ("replicated-backlog", backlog::replicated),
 ];
 
-const PARTS: [(&str, Part); 14] = [
+const PARTS: [(&str, Part); 19] = [
     ("production", backlog::production),
     ("backlog", backlog::plain),
     ("latency", latency::run),
@@ -50,6 +55,11 @@ const PARTS: [(&str, Part); 14] = [
     ("neighbour", neighbour::run),
     ("delay", backlog::delay),
     ("footprint", footprint::run),
+    ("traces", traces::run),
+    ("find", find::run),
+    ("fleet", fleet::run),
+    ("scheduled", scheduled::run),
+    ("enqueue", enqueue::run),
 ];
 
 fn main() {

@@ -24,6 +24,8 @@ mod delivery;
 #[cfg(feature = "relay")]
 mod error;
 #[cfg(feature = "relay")]
+mod fleet;
+#[cfg(feature = "relay")]
 mod http;
 #[cfg(feature = "relay")]
 mod mapping;
@@ -51,6 +53,8 @@ mod stored_json;
 mod stream;
 #[cfg(feature = "relay")]
 mod telemetry;
+#[cfg(feature = "traces")]
+mod traces;
 
 #[cfg(feature = "relay")]
 pub use {

@@ -5,10 +5,16 @@ pub(crate) mod check;
 #[cfg(feature = "cli")]
 pub(crate) mod dead_letters;
 #[cfg(feature = "cli")]
+pub(crate) mod find;
+#[cfg(feature = "cli")]
+pub(crate) mod handover;
+#[cfg(feature = "cli")]
 pub(crate) mod held;
 #[cfg(feature = "cli")]
 pub(crate) mod import_debezium;
 pub(crate) mod init;
+#[cfg(feature = "cli")]
+pub(crate) mod pauses;
 #[cfg(feature = "cli")]
 pub(crate) mod portable_sql;
 #[cfg(feature = "cli")]

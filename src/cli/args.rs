@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use super::commands::{
-    check, dead_letters, drop, held, import_debezium, init, preview, recover, replay, run, status, verify,
+    check, dead_letters, drop, find, handover, held, import_debezium, init, pause, preview, recover, replay, resume,
+    run, skip, status, verify,
 };
 
 const EXAMPLES: &str = "\
@@ -70,6 +71,16 @@ pub(super) enum Configured {
     Recover(recover::Args),
     /// Retire a relay: remove its slot, its state and a publication that init made
     Drop(drop::Args),
+    /// Tell where one event is: its row, its state, and each copy in Kafka
+    Find(find::Args),
+    /// Move the relay to another Postgres server that logical replication keeps in step
+    Handover(handover::Args),
+    /// Stop sending one topic's events, or all events, and keep them in order
+    Pause(pause::Args),
+    /// Send the events that a pause has kept
+    Resume(resume::Args),
+    /// Park one held or waiting event, so that the events behind it can be sent
+    Skip(skip::Args),
     /// Publish retained rows again
     Replay(replay::Args),
     /// Compare the rows in the tables with the records that Kafka holds

@@ -8,7 +8,8 @@ use clap::{CommandFactory, Parser};
 
 use super::args::{self, Args, Command};
 use super::commands::{
-    check, dead_letters, drop, held, import_debezium, init, preview, recover, replay, run, status, verify,
+    check, dead_letters, drop, find, handover, held, import_debezium, init, pause, preview, recover, replay, resume,
+    run, skip, status, verify,
 };
 use super::output;
 use super::signals::Signals;
@@ -62,6 +63,11 @@ async fn execute(command: args::Configured, settings: &Settings) -> Result<()> {
         Held(command) => interruptible(signals, Box::pin(held::execute(command, settings))).await,
         Recover(args) => interruptible(signals, Box::pin(recover::execute(&args, settings))).await,
         Drop(args) => interruptible(signals, Box::pin(drop::execute(&args, settings))).await,
+        Find(args) => interruptible(signals, Box::pin(find::execute(&args, settings))).await,
+        Handover(args) => interruptible(signals, Box::pin(handover::execute(&args, settings))).await,
+        Pause(args) => interruptible(signals, Box::pin(pause::execute(&args, settings))).await,
+        Resume(args) => interruptible(signals, Box::pin(resume::execute(&args, settings))).await,
+        Skip(args) => interruptible(signals, Box::pin(skip::execute(&args, settings))).await,
         Replay(args) => interruptible(signals, Box::pin(replay::execute(&args, settings))).await,
         Verify(args) => interruptible(signals, Box::pin(verify::execute(&args, settings))).await,
     }

@@ -22,6 +22,10 @@ pub(crate) const MIGRATIONS: &[&str] = &[
     include_str!("../../../migrations/0012_unsent_rows.sql"),
     include_str!("../../../migrations/0013_no_events.sql"),
     include_str!("../../../migrations/0014_diverted_events.sql"),
+    include_str!("../../../migrations/0015_enqueue.sql"),
+    include_str!("../../../migrations/0016_scheduled_events.sql"),
+    include_str!("../../../migrations/0017_destinations.sql"),
+    include_str!("../../../migrations/0018_handover.sql"),
 ];
 
 /// The version from which `emit` signs its messages.

@@ -2,6 +2,7 @@
 
 pub(crate) mod cleanup_blockers;
 pub(crate) mod dead_letters;
+pub(crate) mod destinations;
 pub(crate) mod diverted;
 pub(crate) mod held;
 pub(crate) mod known_slots;

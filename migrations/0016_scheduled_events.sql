@@ -1,0 +1,1 @@
+-- Empty so far.

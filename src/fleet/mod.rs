@@ -1,0 +1,1 @@
+//! One relay for each database that matches.

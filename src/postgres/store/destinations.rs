@@ -1,0 +1,1 @@
+//! When the Kafka cluster or the mapping changed.

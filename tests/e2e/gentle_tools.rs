@@ -1,0 +1,1 @@
+//! gentle_tools
