@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use wildmatch::WildMatch;
 
-use super::debezium::{Router, Routing};
+use super::debezium::{self, Router, Routing};
 use super::schemas::Schemas;
-use super::{ColumnNames, Layout, TableFacts};
+use super::{ColumnNames, Layout, Role, TableFacts};
 use crate::error::{Error, Result};
 use crate::pgoutput::Column;
+use crate::raw_settings::RawSettings;
 
 /// The settings that shape records.
 #[derive(Debug, Clone)]
@@ -25,6 +26,34 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
+    pub(crate) fn read(raw: &mut RawSettings, has_registry: bool) -> Result<Self> {
+        let mut columns = ColumnNames::new();
+        for role in Role::all() {
+            columns.extend(raw.string(&format!("outbox.columns.{}", role.setting()))?.map(|name| (role, name)));
+        }
+        let pattern = |pattern: &str| {
+            if pattern.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*?".contains(&byte)) {
+                Ok(WildMatch::new(pattern))
+            } else {
+                Err("expected topic names, in which * stands for any text and ? for one character".to_owned())
+            }
+        };
+        let allowed_topics = raw.list("outbox.allowed_topics", pattern)?;
+        let denied_topics = raw.list_or_none("outbox.denied_topics", pattern)?;
+        let progress_topic = raw.parsed("delivery.progress_topic", |name| {
+            is_legal_topic(name).then(|| name.to_owned()).ok_or_else(|| "expected a legal Kafka topic name".to_owned())
+        })?;
+        Ok(Self {
+            columns,
+            progress_topic: progress_topic.unwrap_or_else(|| "outbox-relay.progress".to_owned()),
+            allowed_topics: allowed_topics.unwrap_or_else(|| vec![WildMatch::new("*")]),
+            denied_topics,
+            lsn_header: raw.flag("outbox.lsn_header", false)?,
+            router: debezium::read_settings(raw)?,
+            schemas: has_registry.then_some(Arc::new(Schemas::read(raw)?)),
+        })
+    }
+
     pub(crate) fn layout(&self, columns: &[Column], facts: &TableFacts, expression_types: &[u32]) -> Result<Layout> {
         let mut layout = Layout::resolve(columns, &self.columns, &facts.block, expression_types)?;
         let routing = self.router.as_ref().map(|router| {
