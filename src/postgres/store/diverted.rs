@@ -1,11 +1,9 @@
 //! `outbox_relay.diverted_events`: the events that were discarded, redirected or retried.
 
-#[cfg(feature = "cli")]
 use crate::config::Settings;
 use crate::error::Result;
 use crate::mapping::Event;
 use crate::postgres::Sql;
-#[cfg(feature = "cli")]
 use crate::postgres::catalog::Table;
 
 const INSERT: &str = "insert into outbox_relay.diverted_events (slot, table_name, event_id, topic, key, sent_to)";
@@ -41,7 +39,6 @@ pub(crate) async fn note_held(sql: &Sql, slot: &str, topic: &str, sent: &[&Event
 }
 
 /// For dead letters that were delivered, in the transaction that removes them. `None` is each letter's own topic.
-#[cfg(feature = "cli")]
 pub(crate) async fn note_retried(sql: &Sql, letters: &[i64], to_topic: Option<&str>) -> Result<()> {
     let statement = format!(
         "{INSERT} select slot, table_name, event_id, topic, key, coalesce($2, topic, '')
@@ -70,7 +67,6 @@ pub(crate) async fn for_each(sql: &Sql, slot: &str, mut visit: impl FnMut(Outlin
 }
 
 /// Removes the entries whose rows are gone, as far as that is quick. Those that are left only take up room.
-#[cfg(feature = "cli")]
 pub(crate) async fn forget_rowless(sql: &Sql, settings: &Settings) {
     for table in Table::find_all(sql, settings).await.ok().and_then(Result::ok).unwrap_or_default() {
         // An id that is an expression has a text that may depend on the session.

@@ -30,7 +30,6 @@ pub(crate) async fn not_set_up(sql: &Sql, slot: &str) -> Error {
         .with_hint("Set postgres.slot to the one you mean, or run `outbox-relay init` to set up a new one.")
 }
 
-#[cfg(feature = "cli")]
 pub(crate) async fn require(sql: &Sql, slot: &str) -> Result<()> {
     if all(sql).await?.iter().any(|known| known == slot) { Ok(()) } else { Err(not_set_up(sql, slot).await) }
 }

@@ -41,7 +41,6 @@ fn whole_characters(bytes: &[u8]) -> usize {
 }
 
 /// Visits one value's pieces in order. Fails unless they are all there.
-#[cfg(feature = "cli")]
 pub(crate) async fn read(
     sql: &Sql,
     letter: i64,

@@ -1,0 +1,1 @@
+//! Where a replay and a repair put their events.

@@ -1,0 +1,1 @@
+//! Has Postgres find the rows that have an id or a key.
