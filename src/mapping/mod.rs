@@ -1,6 +1,7 @@
 //! From an event, which is a row or a logical message, to a record. No I/O.
 
 pub(crate) mod advice;
+mod database_name;
 pub(crate) mod debezium;
 mod declarations;
 mod event;

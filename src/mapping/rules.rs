@@ -7,7 +7,7 @@ use wildmatch::WildMatch;
 use super::debezium::{self, Router, Routing};
 use super::schemas::Schemas;
 use super::{ColumnNames, Layout, Role, TableFacts};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::pgoutput::Column;
 use crate::raw_settings::RawSettings;
 
@@ -56,10 +56,9 @@ impl Rules {
 
     pub(crate) fn layout(&self, columns: &[Column], facts: &TableFacts, expression_types: &[u32]) -> Result<Layout> {
         let mut layout = Layout::resolve(columns, &self.columns, &facts.block, expression_types)?;
-        let routing = self.router.as_ref().map(|router| {
-            Routing::new(router, &facts.plain_name, &layout.columns, &facts.declarations, |role| layout.slot(role))
-        });
-        layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);
+        let routing =
+            self.router.as_ref().map(|router| Routing::new(router, facts, &layout.columns, |role| layout.slot(role)));
+        layout.routing = routing.transpose()?.map(Arc::new);
         Ok(layout)
     }
 

@@ -22,6 +22,7 @@ pub(crate) struct Shape {
     value_indexes: Vec<usize>,
     /// The index of the column that the audit follows, or what stands for it.
     serial: Result<usize, Serial>,
+    not_before: Option<usize>,
     /// The indexes of the columns by which a row is found again. Empty if one is missing.
     row_key: Vec<usize>,
     tagger: Tagger,
@@ -41,6 +42,7 @@ impl Shape {
         let reads_back = facts.block.read_back;
         Self {
             tagger: Tagger::new(&columns, layout.as_ref().ok(), facts),
+            not_before: Layout::not_before(&columns, &rules.columns, &facts.block).ok().flatten(),
             columns,
             layout,
             conditions,
@@ -95,6 +97,7 @@ impl Shape {
     pub(crate) fn may_use(&self, index: usize) -> bool {
         self.needs_postgres()
             || self.is_outdated
+            || self.not_before == Some(index)
             || self.layout.as_ref().map_or(true, |layout| layout.sent_indexes().any(|sent| sent == index))
     }
 
@@ -105,6 +108,11 @@ impl Shape {
         };
         let parse = |text| str::from_utf8(text).ok()?.parse().ok();
         text.map_or(Serial::None, |text| parse(text).map_or(Serial::Unknown, Serial::Value))
+    }
+
+    /// The text of the time before which the row is not to be sent. `None` if it is null, or the table has no such column.
+    pub(crate) fn not_before<'a>(&self, mut row: impl Iterator<Item = Option<&'a [u8]>>) -> Option<&'a [u8]> {
+        row.nth(self.not_before?).flatten()
     }
 
     pub(crate) fn unsent<'a>(

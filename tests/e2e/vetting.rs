@@ -154,7 +154,7 @@ fn a_column_that_may_belong_in_the_record_is_refused_until_one_of_the_printed_li
         "create table box (id serial primary key, topic text default 'TOPIC', payload text default 'p', aggregate_id text,
             message_key text default null, kafka_headers jsonb, available_at timestamptz)",
     );
-    let refusal = rig.cli("init").exits(2).says("does not delay").stderr;
+    let refusal = rig.cli("init").exits(2).says(r#"not_before = "available_at""#).stderr;
     rig.cli("check").exits(1).says("nothing maps");
     let line = |start: &str| refusal.lines().find(|line| line.starts_with(start)).unwrap();
     assert_eq!(line("ignore"), r#"ignore = ["message_key", "aggregate_id", "kafka_headers", "available_at"]"#);

@@ -1,6 +1,6 @@
 //! What a column is for, going by its name in any case or spelling, and by its type.
 
-use crate::mapping::{Declared, column_sql, types};
+use crate::mapping::{Declared, Role, column_sql, types};
 use crate::pgoutput::Column;
 
 /// What is known of a column, for a table that is to be described.
@@ -104,6 +104,10 @@ impl Clues {
 
     pub(in crate::mapping) fn is_time(&self) -> bool {
         types::is_time(self.column.type_oid)
+    }
+
+    pub(in crate::mapping) fn may_be_not_before(&self) -> bool {
+        Role::NotBefore.fits(self.column.type_oid)
     }
 
     pub(in crate::mapping) fn may_be_key(&self) -> bool {

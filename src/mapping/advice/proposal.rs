@@ -104,6 +104,7 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
         date.filter(|(date, _)| !["created_at", "inserted_at"].contains(&date.column.name.as_str())),
         Clues::sql,
     );
+    lines.add_found("not_before", find(guesses::DUE, all, Clues::may_be_not_before), Clues::sql);
     if let Some(marks) = marks(all) {
         for (key, sql) in [("pending", marks.pending), ("on_sent", marks.on_sent.join(", "))] {
             match &marks.caveat {

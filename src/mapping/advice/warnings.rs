@@ -70,8 +70,14 @@ impl Mapping<'_> {
             let line = |clues: &Clues| Some(setting("headers", &proposal::headers_sql(clues)));
             note(guesses::HEADERS, &|clues, _| clues.may_be_headers(), "may be the headers", &line);
         }
-        let harm = "may say when a row is due, but the relay does not delay: it sends each row at its commit";
-        note(guesses::DUE, &|clues, _| clues.is_time() || clues.is_integer(), harm, &|_| None);
+        if self.column(Role::NotBefore).is_none() && !self.block.roles.contains_key(&Role::NotBefore) {
+            let harm = "may say when a row is due, and without not_before the relay sends each row at its commit";
+            let line = |clues: &Clues| Some(setting("not_before", &clues.sql()));
+            note(guesses::DUE, &|clues, _| clues.may_be_not_before(), harm, &line);
+            let harm = "may say when a row is due, but the relay sends each row at its commit, since not_before takes \
+                only a timestamptz or a timestamp";
+            note(guesses::DUE, &|clues, _| clues.is_time() || clues.is_integer(), harm, &|_| None);
+        }
         all
     }
 
@@ -103,6 +109,15 @@ impl Mapping<'_> {
     /// Each is worth a warning, and none is certain.
     pub(crate) fn warnings(&self) -> Vec<Error> {
         let mut warnings: Vec<Error> = self.shared_default().into_iter().collect();
+        if let Some(name) = self.names.get(&Role::NotBefore).filter(|name| !name.is_empty())
+            && self.column(Role::NotBefore).is_none()
+            && !self.block.roles.contains_key(&Role::NotBefore)
+        {
+            warnings.push(warning(
+                format!("it has no column {name:?}, which outbox.columns.not_before names, so each row is sent at its commit"),
+                r#"If that is meant, set not_before = "null" in its [[table]] block."#.to_owned(),
+            ));
+        }
         if !self.layout.has_status()
             && !self.block.tells_status()
             && let Some(marks) = proposal::marks(self.clues)

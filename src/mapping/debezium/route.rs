@@ -6,13 +6,13 @@ use std::sync::Arc;
 use super::columns::{self, Reader};
 use super::connect::avro::{self, Destination};
 use super::connect::data::{Kind, Schema, Value};
-use super::connect::transform::{Header, Message};
+use super::connect::transform::{Header, Message, Transform};
 use super::connect::{java, properties};
 use super::expand::expand;
-use super::{Encoding, Format, RecordPart, Router};
-use crate::error::Reason;
+use super::{Encoding, Format, RecordPart, Router, TopicRule};
+use crate::error::{Error, Reason};
 use crate::mapping::schemas::{Schemas, Side, Unmapped};
-use crate::mapping::{Declarations, Role, types};
+use crate::mapping::{Role, TableFacts, database_name, types};
 use crate::pgoutput::Column;
 
 /// The W3C's headers, in the order that OpenTelemetry writes them.
@@ -23,6 +23,9 @@ const TRACING_HEADERS: [&str; 3] = ["traceparent", "tracestate", "baggage"];
 pub(crate) struct Routing {
     router: Arc<Router>,
     table: String,
+    /// These two are the router's, with the database's name filled in.
+    topic_rule: Option<TopicRule>,
+    transforms: Vec<Transform>,
     unrouted_topic: String,
     /// What an envelope's schema name starts with.
     schema_namespace: String,
@@ -58,14 +61,27 @@ pub(crate) struct Routed {
 }
 
 impl Routing {
-    /// `table` is `schema.name`, without quotes.
     pub(crate) fn new(
         router: &Arc<Router>,
-        table: &str,
+        facts: &TableFacts,
         columns: &[Column],
-        declarations: &Declarations,
+        index_of: impl Fn(Role) -> Option<usize>,
+    ) -> Result<Self, Error> {
+        if router.topic_rule.as_ref().is_some_and(TopicRule::uses_database)
+            || router.transforms.iter().any(Transform::puts_database_in_topic)
+        {
+            database_name::check_for_topic(&facts.database).map_err(|error| error.during("the router's topic"))?;
+        }
+        Self::resolve(router, facts, columns, index_of).map_err(Error::settings)
+    }
+
+    fn resolve(
+        router: &Arc<Router>,
+        facts: &TableFacts,
+        columns: &[Column],
         index_of: impl Fn(Role) -> Option<usize>,
     ) -> Result<Self, String> {
+        let TableFacts { plain_name: table, database, declarations, .. } = facts;
         let reader = |index: usize| {
             let column = &columns[index];
             Reader::new(index, column, &declarations.get(&column.name).cloned().unwrap_or_default(), router.types)
@@ -93,6 +109,8 @@ impl Routing {
         Ok(Self {
             router: router.clone(),
             table: table.to_owned(),
+            topic_rule: router.topic_rule.as_ref().map(|rule| rule.in_database(database)),
+            transforms: router.transforms.iter().map(|transform| transform.in_database(database)).collect(),
             unrouted_topic: router.unrouted_topic(table),
             schema_namespace: if router.adjusts_schema_names { java::avro_name(&namespace, true) } else { namespace },
             payload_name: columns[payload].name.clone(),
@@ -116,7 +134,7 @@ impl Routing {
 
     /// `None` if no rule is set.
     pub(crate) fn topic(&self, routing_value: &[u8]) -> Option<String> {
-        self.router.topic_rule.as_ref().map(|rule| rule.apply(&String::from_utf8_lossy(routing_value)))
+        self.topic_rule.as_ref().map(|rule| rule.apply(&String::from_utf8_lossy(routing_value)))
     }
 
     /// `None` if a transform drops the event.
@@ -127,7 +145,7 @@ impl Routing {
         topic: &[u8],
         timestamp_ms: i64,
     ) -> Result<Option<Unencoded<'_>>, Reason> {
-        let transforms = &self.router.transforms;
+        let transforms = &self.transforms;
         let mut message = Message::unrouted(&self.table, &self.unrouted_topic, timestamp_ms);
         if !message.transform(transforms, true)? {
             return Ok(None);

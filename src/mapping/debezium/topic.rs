@@ -2,6 +2,8 @@
 
 use regex_lite::Regex;
 
+use crate::mapping::database_name::PLACEHOLDER;
+
 #[derive(Debug, Clone)]
 pub(crate) struct TopicRule {
     whole: Regex,
@@ -15,6 +17,18 @@ impl TopicRule {
         let anywhere = compile(pattern)?;
         let whole = whole_match(pattern)?;
         Ok(Self { replacement: translate(replacement, &anywhere)?, whole, anywhere })
+    }
+
+    pub(super) fn uses_database(&self) -> bool {
+        self.replacement.contains(PLACEHOLDER)
+    }
+
+    /// The same rule, with this name for each `{database}` in its replacement. `${database}` is a group.
+    pub(super) fn in_database(&self, database: &str) -> Self {
+        let name = database.replace('$', "$$");
+        let group = format!("${PLACEHOLDER}");
+        let parts: Vec<String> = self.replacement.split(&group).map(|part| part.replace(PLACEHOLDER, &name)).collect();
+        Self { replacement: parts.join(&group), ..self.clone() }
     }
 
     /// A value that the pattern does not match as a whole is the topic as it is.

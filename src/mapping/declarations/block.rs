@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use super::keywords::is_keyword;
+use super::role::DEFAULT_COLUMNS;
 use crate::error::{Error, Result};
 use crate::mapping::schemas::ValueFormat;
-use crate::mapping::{Fragment, Role};
+use crate::mapping::{Fragment, Role, database_name};
 use crate::raw_settings::{self, RawSettings};
 
 const MAX_HEADERS: usize = 200;
 
 /// Each key that stands for a role.
-const ROLE_KEYS: [(&str, Role); 7] = [
+const ROLE_KEYS: [(&str, Role); 8] = [
     ("id", Role::Id),
     ("topic", Role::Topic),
     ("key", Role::Key),
@@ -19,6 +20,7 @@ const ROLE_KEYS: [(&str, Role); 7] = [
     ("value", Role::Payload),
     ("headers", Role::Headers),
     ("created_at", Role::CreatedAt),
+    ("not_before", Role::NotBefore),
 ];
 
 /// A table that has none gets an empty one.
@@ -46,20 +48,27 @@ impl Block {
     pub(crate) fn read(mut raw: RawSettings) -> Result<Self> {
         let mut block = Self::default();
         for (key, role) in ROLE_KEYS {
-            block.roles.extend(expression(&mut raw, key)?.map(|sql| (role, sql)));
+            block.roles.extend(record_expression(&mut raw, key)?.map(|sql| (role, sql)));
         }
         if block.roles.get(&Role::CreatedAt).is_some_and(|sql| sql.name().is_none()) {
             return Err(Error::settings("created_at: expected the name of a column"));
         }
+        if block.roles.get(&Role::NotBefore).is_some_and(|sql| sql.name().is_none() && !sql.is_null()) {
+            return Err(Error::settings(r#"not_before: expected the name of a column, or "null" for none"#).with_hint(
+                "The relay finds the rows that are due by an index on that column, so it takes no expression.",
+            ));
+        }
         for key in raw.keys_under("header.") {
-            block.headers.extend(expression(&mut raw, &key)?.map(|sql| (key["header.".len()..].to_owned(), sql)));
+            block
+                .headers
+                .extend(record_expression(&mut raw, &key)?.map(|sql| (key["header.".len()..].to_owned(), sql)));
         }
         if block.headers.len() > MAX_HEADERS || block.headers.iter().any(|(name, _)| name.contains('\0')) {
             return Err(Error::settings(format!("expected up to {MAX_HEADERS} headers, with no zero byte in a name")));
         }
-        block.partition = expression(&mut raw, "partition")?;
+        block.partition = record_expression(&mut raw, "partition")?;
         block.value_format = value_format(&mut raw)?;
-        block.subject = expression(&mut raw, "subject")?;
+        block.subject = record_expression(&mut raw, "subject")?;
         if block.subject.is_some() && block.value_format.is_none() {
             return Err(Error::settings("subject: it needs a value_format"));
         }
@@ -87,9 +96,26 @@ impl Block {
         roles.chain(others.into_iter().filter_map(|(key, sql)| Some((key.to_owned(), sql.as_ref()?)))).chain(headers)
     }
 
+    /// The same, with this name for each `{database}` in what goes into a record. `None` if there is none.
+    pub(crate) fn in_database(&self, database: &str) -> Result<Option<Self>> {
+        if !self.record_expressions().any(|(_, sql)| sql.uses_database()) {
+            return Ok(None);
+        }
+        let mut block = self.clone();
+        let headers = block.headers.iter_mut().map(|(_, sql)| sql);
+        for sql in block.roles.values_mut().chain(headers).chain(&mut block.partition).chain(&mut block.subject) {
+            *sql = sql.in_database(database).map_err(Error::settings)?;
+        }
+        // A function may well make a legal name of it.
+        if self.roles.get(&Role::Topic).is_some_and(|sql| sql.uses_database() && !sql.has_brackets()) {
+            database_name::check_for_topic(database).map_err(|error| error.during("topic"))?;
+        }
+        Ok(Some(block))
+    }
+
     /// Makes an expression of each part of the record that is just this column. The id stays, since rows are found by its text.
     pub(crate) fn evaluate_column(&mut self, column: &str) {
-        let roles = self.roles.iter_mut().filter(|(role, _)| !matches!(role, Role::Id | Role::CreatedAt));
+        let roles = self.roles.iter_mut().filter(|(role, _)| **role != Role::Id && Role::SENT.contains(role));
         let headers = self.headers.iter_mut().map(|(_, sql)| sql);
         for sql in roles.map(|(_, sql)| sql).chain(headers).filter(|sql| sql.name() == Some(column)) {
             *sql = sql.in_brackets();
@@ -103,10 +129,10 @@ impl Block {
 
     /// False if it has marks, or an expression that is about other columns than those of the table that `init` makes.
     pub(crate) fn suits_default_table(&self) -> bool {
-        const COLUMNS: [&str; 8] =
-            ["seq", "id", "created_at", "topic", "dedup_key", "partition_key", "payload", "headers"];
         let suits = |sql: &Fragment| {
-            let is_known = |name: &str| COLUMNS.contains(&name) || ["outbox_messages", "select"].contains(&name);
+            let is_known = |name: &str| {
+                DEFAULT_COLUMNS.contains(&name) || ["not_before", "outbox_messages", "select"].contains(&name)
+            };
             sql.names().any(is_known) || sql.names().all(is_keyword)
         };
         let mut expressions =
@@ -150,4 +176,10 @@ fn expression(raw: &mut RawSettings, key: &str) -> Result<Option<Fragment>> {
         }
         sql => Ok(sql),
     }
+}
+
+/// One that goes into a record, and so can use `{database}`.
+fn record_expression(raw: &mut RawSettings, key: &str) -> Result<Option<Fragment>> {
+    let quoted = expression(raw, key)?.map(|sql| sql.with_database_quoted());
+    quoted.transpose().map_err(|problem| Error::settings(format!("{key}: {problem}")))
 }

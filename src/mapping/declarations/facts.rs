@@ -3,18 +3,33 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use crate::error::Result;
 use crate::mapping::Block;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct TableFacts {
     /// `schema.name`, without quotes.
     pub(crate) plain_name: String,
+    pub(crate) database: String,
     pub(crate) declarations: Declarations,
     pub(crate) block: Arc<Block>,
     /// The column that the audit follows.
     pub(crate) serial: Option<String>,
     /// The columns by which a row is found again. Empty where its id does that.
     pub(crate) row_key: Vec<String>,
+}
+
+impl TableFacts {
+    pub(crate) fn new(
+        database: &str,
+        plain_name: String,
+        declarations: Declarations,
+        block: Arc<Block>,
+    ) -> Result<Self> {
+        let filled = block.in_database(database).map_err(|error| error.during(format!("table {plain_name}")))?;
+        let block = filled.map_or(block, Arc::new);
+        Ok(Self { plain_name, database: database.to_owned(), declarations, block, ..Self::default() })
+    }
 }
 
 /// By column name.

@@ -1,6 +1,7 @@
 //! A piece of SQL from the settings. Postgres gives it its meaning. Here it is only cut into tokens, to see which columns it
 //! names, and that it cannot reach beyond the place in a statement where it is put.
 
+mod database;
 mod session;
 
 use std::fmt;

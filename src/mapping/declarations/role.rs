@@ -19,10 +19,11 @@ pub(crate) enum Role {
     FailedAt,
     Attempts,
     LastError,
+    NotBefore,
 }
 
 /// Each role with its key under `[outbox.columns]` and the column names that are recognised, best first.
-pub(in crate::mapping) const ROLES: [(Role, &str, &[&str]); 13] = [
+pub(in crate::mapping) const ROLES: [(Role, &str, &[&str]); 14] = [
     (Role::Id, "id", &["id"]),
     (Role::Topic, "topic", &["topic", "exchange", AGGREGATE_TYPE]),
     (Role::Key, "key", &["dedup_key", "routing-key", "routing_key", "aggregateid"]),
@@ -36,7 +37,12 @@ pub(in crate::mapping) const ROLES: [(Role, &str, &[&str]); 13] = [
     (Role::FailedAt, "failed_at", &["failed_at"]),
     (Role::Attempts, "attempts", &["attempts", "attempt"]),
     (Role::LastError, "last_error", &["last_error"]),
+    (Role::NotBefore, "not_before", &["not_before"]),
 ];
+
+/// Those of the table that `init` makes.
+pub(in crate::mapping) const DEFAULT_COLUMNS: [&str; 8] =
+    ["seq", "id", "created_at", "topic", "dedup_key", "partition_key", "payload", "headers"];
 
 pub(in crate::mapping) const AGGREGATE_TYPE: &str = "aggregatetype";
 
@@ -61,6 +67,7 @@ impl Role {
     pub(in crate::mapping) fn fits(self, type_oid: u32) -> bool {
         match self {
             Self::CreatedAt | Self::DispatchedAt | Self::FailedAt => types::is_time(type_oid),
+            Self::NotBefore => matches!(type_oid, types::TIMESTAMPTZ | types::TIMESTAMP),
             Self::Attempts => types::is_integer(type_oid),
             _ => true,
         }

@@ -177,6 +177,8 @@ impl Planner<'_> {
         let Some(role) = Role::SENT.into_iter().find(|role| roles.contains(role)) else {
             return if layout.sent_indexes().any(|index| columns[index].name == *name) {
                 Some(Need::Value)
+            } else if roles.contains(&Role::NotBefore) {
+                Some(Need::ValueOrNull)
             } else if named.contains(&name) {
                 Some(Need::Column)
             } else {

@@ -60,7 +60,28 @@ pub(crate) fn check(
             ));
         }
     }
-    Ok(())
+    check_not_before(known, row, younger, settings, block)
+}
+
+/// A row that has lost its time would be sent early. `outbox.columns.not_before` does not insist on its column, so it counts
+/// as an answer only if it names another.
+fn check_not_before(
+    known: &ColumnNames,
+    row: &[Column],
+    younger: &[Column],
+    settings: &ColumnNames,
+    block: &Block,
+) -> Result<()> {
+    let role = Role::NotBefore;
+    let Some(name) = known.get(&role) else { return Ok(()) };
+    let has = |name: &str| index_of(row, name).or(index_of(younger, name)).is_some();
+    if has(name) || block.roles.contains_key(&role) || settings.get(&role).is_some_and(|new| new.is_empty() || has(new))
+    {
+        return Ok(());
+    }
+    Err(Error::settings(format!("column {name:?}, its not_before, was renamed or dropped")).with_hint(
+        r#"Undo that, or set not_before in its [[table]] block to the new name, or to "null" to send each row at its commit."#,
+    ))
 }
 
 /// Fails if a column that was added would take a role in the record from one that is still there, by its name alone.
@@ -111,6 +132,9 @@ mod tests {
         assert!(passes("topic", "headers"), "from before it was added");
         assert!(!passes("topic", ""), "dropped");
         assert!(!passes("topic meta", ""), "renamed");
+        let timed = [(Role::NotBefore, "send_at".to_owned())].into();
+        assert!(check(&timed, &columns("topic due"), &[], &timed, &Block::default()).is_err(), "its time is renamed");
+        assert!(check(&known, &columns("topic headers"), &[], &timed, &Block::default()).is_ok(), "the setting is new");
         let settings = [(Role::Headers, String::new())].into();
         assert!(check(&known, &columns("topic"), &columns("topic"), &settings, &Block::default()).is_ok());
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::mapping::debezium::Routing;
-use crate::mapping::declarations::role::{AGGREGATE_TYPE, ColumnNames, ROLES, Role};
+use crate::mapping::declarations::role::{AGGREGATE_TYPE, ColumnNames, DEFAULT_COLUMNS, ROLES, Role};
 use crate::mapping::schemas::ValueFormat;
 use crate::mapping::{Block, Fragment, types};
 use crate::pgoutput::Column;
@@ -85,6 +85,7 @@ impl Layout {
         for (role, setting, recognised) in ROLES {
             let fits = |index: &usize| role.fits(columns[*index].type_oid);
             layout.slots[role as usize] = match (block.roles.get(&role), names.get(&role).map(String::as_str)) {
+                _ if role == Role::NotBefore => Self::not_before(columns, names, block)?,
                 (Some(sql), _) if Role::SENT.contains(&role) => slot_of(sql),
                 (Some(sql), _) => plain_column(columns, sql).filter(fits),
                 (None, None) => recognised.iter().filter_map(|name| find(name)).find(fits),
@@ -116,6 +117,32 @@ impl Layout {
             layout.slots[Role::Status as usize] = None;
         }
         Ok(layout)
+    }
+
+    /// Unlike other roles, `outbox.columns.not_before` passes over a table that lacks its column.
+    pub(in crate::mapping) fn not_before(
+        columns: &[Column],
+        names: &ColumnNames,
+        block: &Block,
+    ) -> Result<Option<usize>> {
+        let role = Role::NotBefore;
+        let find = |name: &str| columns.iter().position(|column| column.name == name);
+        let fits = |index: &usize| role.fits(columns[*index].type_oid);
+        let name = match (block.roles.get(&role), names.get(&role)) {
+            (Some(sql), _) => sql.name(),
+            (None, Some(name)) => find(name).map(|_| name.as_str()),
+            (None, None) => {
+                let is_default_table = DEFAULT_COLUMNS.iter().all(|name| find(name).is_some());
+                let is_ignored = block.ignore.iter().any(|name| name == role.setting());
+                return Ok(if is_default_table && !is_ignored { find(role.setting()).filter(fits) } else { None });
+            }
+        };
+        let Some(name) = name else { return Ok(None) };
+        find(name).filter(fits).map(Some).ok_or_else(|| {
+        Error::settings(format!("not_before: it has no column {name:?} of type timestamptz or timestamp")).with_hint(
+            r#"Name such a column as not_before in its [[table]] block, or set not_before = "null" there to send each row at its commit."#,
+        )
+    })
     }
 
     pub(crate) fn slot(&self, role: Role) -> Option<usize> {

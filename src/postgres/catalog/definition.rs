@@ -77,11 +77,11 @@ impl Definition {
                 .find_map(|pattern| pattern.block.clone())
         });
         let has_block = block.is_some();
-        let mut block = block.unwrap_or_default();
-        steady_conditions::check(sql, &found, &block).await?;
-        let described = Described { name: &found, columns: &columns, declarations: &declarations };
-        described.apply(sql, &mut block, settings.rules.router.is_some()).await?;
-        let facts = TableFacts { plain_name, declarations, block, ..TableFacts::default() };
+        let mut facts =
+            TableFacts::new(&settings.target()?.database, plain_name, declarations, block.unwrap_or_default())?;
+        steady_conditions::check(sql, &found, &facts.block).await?;
+        let described = Described { name: &found, columns: &columns, declarations: &facts.declarations };
+        described.apply(sql, &mut facts.block, settings.rules.router.is_some()).await?;
         Ok(Self { name: found, oid, is_partitioned: kind == "p", columns: columns.into(), facts, has_block })
     }
 }

@@ -24,7 +24,8 @@ pub(super) async fn check(sql: &Sql, table: &TableName, block: &Block) -> Result
         if let Some(culprit) = unsteady_part(sql, table, condition).await? {
             return Err(Error::settings(format!("table {table}: {key}: it uses {culprit}, and the relay judges a row only once"))
                 .with_hint(
-                    "Take that out. The relay does not delay: it sends each row at its commit, so insert a row when it is due. \
+                    "To send a row at a later time, name the column that has that time in the table's [[table]] block, as in \
+                     not_before = \"send_at\", and take that part out of the condition. \
                      A function of your own that depends only on its arguments can be declared immutable.",
                 ));
         }

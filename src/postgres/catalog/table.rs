@@ -70,6 +70,12 @@ impl Table {
             ))
             .with_hint("Give it a primary key, or set id in a [[table]] block."));
         }
+        if table.not_before().is_some() && table.facts.row_key.is_empty() && !table.has_id_as_primary_key() {
+            return Err(in_table(Error::settings(
+                "not_before: it has no primary key by which to find a row again when its time has come",
+            ))
+            .with_hint("Give it a primary key, none of whose columns is generated or is changed by a mark."));
+        }
         let has_key = facts.declarations.values().any(|declared| declared.is_in_primary_key);
         if facts.block.read_back && !has_key && table.column(Role::Id).is_none() {
             return Err(in_table(Error::settings(
@@ -125,13 +131,17 @@ impl Table {
         };
         let key: Vec<String> = primary.into_iter().filter(|name| !is_changed(name)).cloned().collect();
         let id = self.column(Role::Id);
-        let is_wanted = self.is_marked() || id.is_none() && self.id_sql().is_some();
+        let is_wanted = self.is_marked() || self.not_before().is_some() || id.is_none() && self.id_sql().is_some();
         let is_the_id = id.is_some_and(|id| key == [id.name.as_str()]);
         if is_wanted && !is_the_id && !key.iter().any(|name| self.declared(name).is_generated) {
             key
         } else {
             Vec::new()
         }
+    }
+
+    fn has_id_as_primary_key(&self) -> bool {
+        self.column(Role::Id).is_some_and(|id| self.declared(&id.name).is_in_primary_key)
     }
 
     /// The key to store with a held or parked event. The settings may give the table another id before its row is marked.
@@ -191,6 +201,12 @@ impl Table {
         self.status.as_ref().is_some_and(|status| status.marks().next().is_some())
     }
 
+    /// The column with the time before which a row is not sent. A table that has one finds its rows by `facts.row_key`,
+    /// or by its id where that is empty.
+    pub(crate) fn not_before(&self) -> Option<&Column> {
+        self.column(Role::NotBefore)
+    }
+
     pub(crate) fn pending(&self) -> Option<&Fragment> {
         self.status.as_ref()?.pending.as_ref()
     }
@@ -201,6 +217,7 @@ impl Table {
             || self.layout.expressions.iter().map(|(_, sql)| sql).chain(&self.facts.block.only).chain(&self.unmoved);
         let is_needed = move |(index, column): &(usize, &Column)| {
             self.layout.sent_indexes().any(|sent| sent == *index)
+                || self.layout.index_of(Role::NotBefore) == Some(*index)
                 || expressions().any(|sql| sql.mentions(&column.name))
                 || self.id_sql().is_none() && self.facts.row_key.contains(&column.name)
         };
