@@ -19,7 +19,6 @@ use crate::pgoutput::Column;
 const FORMAT_COLUMN: &str = "";
 
 /// A parked row, as far as its letter has it.
-#[cfg(feature = "cli")]
 pub(crate) struct ParkedRow {
     /// It has null for the cut values.
     pub(crate) row: SourceRow,
@@ -27,7 +26,6 @@ pub(crate) struct ParkedRow {
     pub(crate) is_raw: bool,
 }
 
-#[cfg(feature = "cli")]
 impl ParkedRow {
     /// `None` in format 1.
     pub(crate) fn open(stored: &SourceRow) -> Result<Option<Self>, &'static str> {

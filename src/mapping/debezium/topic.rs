@@ -6,6 +6,8 @@ use crate::mapping::database_name::PLACEHOLDER;
 
 #[derive(Debug, Clone)]
 pub(crate) struct TopicRule {
+    /// The pattern and the replacement, as the settings have them.
+    pub(crate) written: (String, String),
     whole: Regex,
     anywhere: Regex,
     /// In the notation of `regex_lite`.
@@ -16,7 +18,8 @@ impl TopicRule {
     pub(crate) fn new(pattern: &str, replacement: &str) -> Result<Self, String> {
         let anywhere = compile(pattern)?;
         let whole = whole_match(pattern)?;
-        Ok(Self { replacement: translate(replacement, &anywhere)?, whole, anywhere })
+        let written = (pattern.to_owned(), replacement.to_owned());
+        Ok(Self { written, replacement: translate(replacement, &anywhere)?, whole, anywhere })
     }
 
     pub(super) fn uses_database(&self) -> bool {

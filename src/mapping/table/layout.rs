@@ -29,7 +29,7 @@ pub(crate) struct Layout {
     pub(in crate::mapping) headers: Vec<(String, Option<usize>)>,
     pub(in crate::mapping) value_format: Option<ValueFormat>,
     pub(in crate::mapping) subject: Option<usize>,
-    pub(in crate::mapping) topic_prefix: &'static str,
+    pub(crate) topic_prefix: &'static str,
     pub(in crate::mapping) routing: Option<Arc<Routing>>,
 }
 
