@@ -2,7 +2,6 @@
 
 #[cfg(feature = "cli")]
 pub(crate) mod check;
-#[cfg(feature = "cli")]
 pub(crate) mod dead_letters;
 #[cfg(feature = "cli")]
 pub(crate) mod find;
@@ -13,6 +12,9 @@ pub(crate) mod held;
 #[cfg(feature = "cli")]
 pub(crate) mod import_debezium;
 pub(crate) mod init;
+mod moment;
+#[cfg(feature = "cli")]
+mod outlet;
 #[cfg(feature = "cli")]
 pub(crate) mod pauses;
 #[cfg(feature = "cli")]

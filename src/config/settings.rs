@@ -5,8 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use wildmatch::WildMatch;
-
 use super::environment::{self, Env};
 use super::process::{self, ProcessSettings};
 use super::secret::secret_source;
@@ -15,8 +13,7 @@ use super::tables::{DEFAULT_TABLE, Tables};
 use super::{KafkaSettings, RegistrySettings, Secret, TableName, TablePattern, Target, text};
 use crate::delivery::{Limits, OnBadRecord};
 use crate::error::{Error, Result};
-use crate::mapping::schemas::Schemas;
-use crate::mapping::{Block, ColumnNames, Role, Rules, StatusWords, debezium, is_legal_topic};
+use crate::mapping::{Block, Rules, StatusWords};
 use crate::raw_settings::{self, RawSettings};
 
 const DEFAULT_FILE: &str = "outbox-relay.toml";
@@ -125,7 +122,7 @@ impl Settings {
             tables: tables.names,
             table_patterns: tables.patterns,
             blocks: tables.blocks,
-            rules: rules(&mut raw, registry.is_some())?,
+            rules: Rules::read(&mut raw, registry.is_some())?,
             registry,
             retention: raw.parsed("outbox.retention", retention)?.flatten(),
             time_zone: raw.parsed("outbox.time_zone", time_zone)?,
@@ -217,34 +214,6 @@ fn publication_name(text: &str) -> Result<String, String> {
     } else {
         Err("expected a name of 1 to 63 bytes".to_owned())
     }
-}
-
-fn rules(raw: &mut RawSettings, has_registry: bool) -> Result<Rules> {
-    let mut columns = ColumnNames::new();
-    for role in Role::all() {
-        columns.extend(raw.string(&format!("outbox.columns.{}", role.setting()))?.map(|name| (role, name)));
-    }
-    let pattern = |pattern: &str| {
-        if pattern.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*?".contains(&byte)) {
-            Ok(WildMatch::new(pattern))
-        } else {
-            Err("expected topic names, in which * stands for any text and ? for one character".to_owned())
-        }
-    };
-    let allowed_topics = raw.list("outbox.allowed_topics", pattern)?;
-    let denied_topics = raw.list_or_none("outbox.denied_topics", pattern)?;
-    let progress_topic = raw.parsed("delivery.progress_topic", |name| {
-        is_legal_topic(name).then(|| name.to_owned()).ok_or_else(|| "expected a legal Kafka topic name".to_owned())
-    })?;
-    Ok(Rules {
-        columns,
-        progress_topic: progress_topic.unwrap_or_else(|| "outbox-relay.progress".to_owned()),
-        allowed_topics: allowed_topics.unwrap_or_else(|| vec![WildMatch::new("*")]),
-        denied_topics,
-        lsn_header: raw.flag("outbox.lsn_header", false)?,
-        router: debezium::read_settings(raw)?,
-        schemas: has_registry.then_some(Arc::new(Schemas::read(raw)?)),
-    })
 }
 
 fn retention(text: &str) -> Result<Option<Duration>, String> {

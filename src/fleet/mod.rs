@@ -1,1 +1,3 @@
 //! One relay for each database that matches.
+
+pub use crate::relay::Relay;
