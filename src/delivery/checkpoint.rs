@@ -117,6 +117,10 @@ impl<T> Checkpoint<T> {
         self.safe
     }
 
+    pub(super) fn set_limit(&mut self, bytes: usize) {
+        self.limit_bytes = bytes;
+    }
+
     pub(super) fn has_room(&self) -> bool {
         self.buffered_bytes < self.limit_bytes
     }

@@ -95,6 +95,7 @@ pub(crate) struct Dispatcher {
     /// Each write with the event that it settles. The first `writes_out` have been handed out.
     writes: VecDeque<(Option<Seq>, EventWrite)>,
     writes_out: usize,
+    writes_every_acknowledgement: bool,
     obstacle: Option<String>,
     /// Set under exactly-once.
     batches: Option<Batches>,
@@ -118,12 +119,24 @@ impl Dispatcher {
             last_given_up_at: None,
             writes: VecDeque::new(),
             writes_out: 0,
+            writes_every_acknowledgement: false,
             obstacle: None,
             batches: None,
             gathering: Gathering::default(),
             holds: Holds::default(),
             triage: Triage::default(),
         }
+    }
+
+    /// For events that are stored in Postgres, and must be removed there once they are acknowledged.
+    pub(crate) fn write_every_acknowledgement(&mut self) {
+        self.writes_every_acknowledgement = true;
+    }
+
+    /// The relays of many databases share one budget, so the limit can change at any time.
+    pub(crate) fn set_buffer_bytes(&mut self, bytes: usize) {
+        self.limits.buffer_bytes = bytes;
+        self.checkpoint.set_limit(bytes);
     }
 
     pub(crate) fn begin(&mut self) {
@@ -303,7 +316,7 @@ impl Dispatcher {
         let Some(entry) = self.checkpoint.get_mut(seq) else { return };
         entry.stage = Stage::Decided;
         self.triage.acknowledged(&entry.event, now - entry.read_at, now);
-        if entry.event.origin.has_status || entry.event.origin.held.is_some() {
+        if entry.event.origin.has_status || entry.event.origin.held.is_some() || self.writes_every_acknowledgement {
             self.writes.push_back((Some(seq), EventWrite::MarkSent(entry.event.clone())));
         } else {
             self.checkpoint.settle(seq);

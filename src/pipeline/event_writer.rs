@@ -18,6 +18,8 @@ use crate::telemetry::{Concern, metrics};
 
 /// An oversized event gets a second more for each so many bytes.
 const SLOWEST_BYTES_PER_SECOND: usize = 256 * 1024;
+/// After this long without a write, the connection is closed.
+const IDLE_TIME: Duration = Duration::from_secs(15);
 
 pub(crate) struct EventWriter {
     batches: mpsc::UnboundedSender<Vec<EventWrite>>,
@@ -34,31 +36,41 @@ struct Task {
 
 impl EventWriter {
     pub(crate) fn start(context: &Context, server: &Server, tables: &[Table]) -> Self {
-        let (batches, mut queue) = mpsc::unbounded_channel::<Vec<EventWrite>>();
-        let (finished, done) = mpsc::unbounded_channel();
         let mut task = Task { context: context.clone(), tables: tables.to_vec(), sql: Reconnecting::to(server) };
-        let task = tokio::spawn(async move {
-            while let Some(batch) = queue.recv().await {
-                task.persist(&batch).await;
-                finished.send(()).ok();
+        Self::spawn(|mut queue, finished| async move {
+            loop {
+                match tokio::time::timeout(IDLE_TIME, queue.recv()).await {
+                    Ok(Some(batch)) => {
+                        task.persist(&batch).await;
+                        finished.send(()).ok();
+                    }
+                    Ok(None) => return,
+                    Err(_) => task.sql.close().await,
+                }
             }
-        });
-        Self { batches, done, _task: AbortOnDropHandle::new(task) }
+        })
     }
 
     /// Stores nothing, and hands each write to the receiver instead.
-    #[cfg(feature = "cli")]
     pub(crate) fn forwarding() -> (Self, mpsc::UnboundedReceiver<Vec<EventWrite>>) {
-        let (batches, mut queue) = mpsc::unbounded_channel();
-        let (finished, done) = mpsc::unbounded_channel();
         let (forwarded, receiver) = mpsc::unbounded_channel();
-        let task = tokio::spawn(async move {
+        let writer = Self::spawn(|mut queue, finished| async move {
             while let Some(batch) = queue.recv().await {
                 drop(forwarded.send(batch));
                 finished.send(()).ok();
             }
         });
-        (Self { batches, done, _task: AbortOnDropHandle::new(task) }, receiver)
+        (writer, receiver)
+    }
+
+    /// `work` takes batches from the queue, and reports on each when it is done.
+    fn spawn<F>(work: impl FnOnce(mpsc::UnboundedReceiver<Vec<EventWrite>>, mpsc::UnboundedSender<()>) -> F) -> Self
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (batches, queue) = mpsc::unbounded_channel();
+        let (finished, done) = mpsc::unbounded_channel();
+        Self { batches, done, _task: AbortOnDropHandle::new(tokio::spawn(work(queue, finished))) }
     }
 
     pub(super) fn submit(&self, batch: Vec<EventWrite>) {

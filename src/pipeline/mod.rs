@@ -22,7 +22,6 @@ pub(crate) use driver::Feed;
 pub(crate) use driver::{Patience, Pipeline};
 pub(crate) use evaluator::Evaluator;
 pub(crate) use event_writer::EventWriter;
-#[cfg(feature = "cli")]
 pub(crate) use finisher::Finisher;
 pub(crate) use source::{RawRow, TableVersion};
 pub(crate) use table_scan::{Rows, Selection, TableScan};

@@ -22,6 +22,10 @@ pub(crate) const STATE_TABLES: &[(&str, &str)] = &[
     ("held_topics", WRITE),
     ("unsent_rows", WRITE),
     ("diverted_events", WRITE),
+    ("destinations", WRITE),
+    ("scheduled_events", WRITE),
+    ("pauses", WRITE),
+    ("skips", WRITE),
     ("transactions_without_events", "select, delete"),
 ];
 

@@ -22,6 +22,8 @@ pub(super) struct History {
     pub(super) lifecycle: Lifecycle,
     pub(super) has_connected: bool,
     pub(super) has_held_slot: bool,
+    /// The last session ended with events that it had read and that were not acknowledged.
+    pub(super) has_left_events: bool,
     /// Under `on_gap = "resend"`, a table is gone. Migrations may take several steps to make it usable again.
     pub(super) awaits_table: bool,
     /// The stream has rows of a table that matches a pattern, and cannot go on until the slot has taken that on.
@@ -39,6 +41,7 @@ impl History {
             lifecycle: Lifecycle::new(goal),
             has_connected: false,
             has_held_slot: false,
+            has_left_events: false,
             awaits_table: false,
             meets_newcomer: false,
             claim: None,

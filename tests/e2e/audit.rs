@@ -157,7 +157,7 @@ fn check_says_how_to_have_a_table_audited_and_a_running_relay_follows() {
     write(&rig, report.lines().find_map(|line| line.split_once("This rewrites the table: ")).unwrap().1);
     rig.cli("check").exits(0).says(r#"public.box is audited by "seq""#);
     write(&rig, "insert into box (topic, payload) values ('TOPIC', 'seen')");
-    relay.until_logged("starts over");
+    relay.until_logged("the relay reconnects");
     assert_eq!(relay.metric("reconnections_total"), 0.0);
     relay.until("streaming");
     write(&rig, "insert into box (topic, payload) values ('TOPIC', 'UNSEEN')");

@@ -71,7 +71,7 @@ fn an_oversized_event_whose_row_is_gone_is_parked_whole_in_little_memory_and_can
     rig.pg.execute(&format!("select outbox_relay.emit('{topic}', to_jsonb({}), 'emitted')", text_sql(OVERSIZED)));
     rig.wait_until_confirmed();
     assert!(relay.process.peak_resident_mib().unwrap() < usual_mib + 16.0);
-    relay.terminate().says("too large").never_says("starts over");
+    relay.terminate().says("too large").never_says("the relay reconnects");
     let ids: Vec<String> = rig.letters().iter().map(|letter| letter["id"].to_string()).collect();
     assert_eq!(keys_of_letters(&rig)[..2], ["huge", "large"]);
     let shown = rig.cli(&format!("dead-letters show {}", ids[1])).exits(0).json();

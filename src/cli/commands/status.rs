@@ -25,7 +25,7 @@ const LONGEST_READ: Duration = Duration::from_secs(60);
 pub(in crate::cli) struct Args {
     /// Print a JSON object; with --watch, one a line
     #[arg(long)]
-    json: bool,
+    pub(in crate::cli) json: bool,
     /// Keep it up to date until interrupted
     #[arg(long)]
     pub(in crate::cli) watch: bool,
@@ -74,7 +74,7 @@ async fn keep_printing(args: &Args, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-fn as_json(status: &Status, name: &str) -> Value {
+pub(in crate::cli) fn as_json(status: &Status, name: &str) -> Value {
     let slot = status.slot.as_ref();
     let table = |table: &TableStatus| json!({ "name": table.name, "pending": table.pending, "resend_owed": table.is_resend_owed });
     json!({

@@ -2,6 +2,8 @@
 
 use crate::delivery::{Finding, SpoolFailure};
 
+const RECONNECTS: &str = "the relay reconnects, and continues where it was";
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum SessionEnd {
     Stopped,
@@ -15,26 +17,30 @@ pub(crate) enum SessionEnd {
 pub(crate) enum Restart {
     #[error("reloaded; reconnecting with the certificates and secrets as they are now")]
     Reload,
-    #[error("the backlog's chunks have ended, so the relay starts over")]
+    #[error("the backlog has been read in chunks, and the stream takes over again; {RECONNECTS}")]
     BackToStream,
-    #[error("a new table matches outbox.tables, so the relay starts over")]
+    #[error("a new table matches outbox.tables; {RECONNECTS}")]
     NewTable,
-    #[error("a table that matched outbox.tables has been dropped, so the relay starts over")]
+    #[error("a table that matched outbox.tables has been dropped; {RECONNECTS}")]
     DroppedTable,
-    #[error("the topic lists have changed, so the relay starts over")]
+    #[error("outbox.allowed_topics or outbox.denied_topics has changed; {RECONNECTS}")]
     NewTopicLists,
-    #[error("the text that is not UTF-8 has been passed, so the relay starts over")]
+    #[error("the stream is past the text that is not UTF-8; {RECONNECTS}")]
     RawTextPassed,
-    #[error("a large transaction must be read without streaming: {0}, so the relay starts over")]
+    #[error("a large transaction must be read without streaming: {0}; {RECONNECTS}")]
     StopStreaming(SpoolFailure),
-    #[error("the transaction that could not be streamed has been passed, so the relay starts over")]
+    #[error("the stream is past the transaction that could not be streamed; {RECONNECTS}")]
     ResumeStreaming,
-    #[error("the index that {0} is audited by has changed, so the relay starts over")]
+    #[error("the index that {0} is audited by has changed; {RECONNECTS}")]
     NewAuditIndex(String),
-    #[error("table {0} has gained status columns, so the relay starts over")]
+    #[error("table {0} has gained status columns; {RECONNECTS}")]
     NewStatusColumns(String),
-    #[error("publish_via_partition_root has changed, so the relay starts over")]
+    #[error("table {0} has gained a not_before column; {RECONNECTS}")]
+    NewTimeColumn(String),
+    #[error("publish_via_partition_root has changed; {RECONNECTS}")]
     NewPartitionRoot,
+    #[error("the slot is being handed over to another server, so the relay lets go of it")]
+    HandedOver,
     #[error("{}", match .0 {
         Finding::Void(_) => "the commit in kafka's progress record is not in this database's WAL, as after a restore; sending all that the slot holds",
         Finding::Genuine(_) => "reading the slot again, to mark rows that kafka has already",

@@ -11,6 +11,8 @@ pub(crate) mod expressions;
 pub(crate) mod filter;
 pub(crate) mod finder;
 pub(crate) mod large_values;
+#[cfg(feature = "cli")]
+pub(crate) mod lookup;
 pub(crate) mod mark_trial;
 pub(crate) mod marks;
 pub(crate) mod obstacles;
@@ -22,5 +24,6 @@ pub(crate) mod pending;
 pub(crate) mod read_back;
 mod review;
 pub(crate) mod rows;
+pub(crate) mod schedule;
 pub(crate) mod tags;
 mod trigger_trial;

@@ -8,8 +8,8 @@ pub(crate) mod held;
 pub(crate) mod known_slots;
 pub(crate) mod migrations;
 pub(crate) mod no_events;
-#[cfg(feature = "cli")]
 pub(crate) mod parked_events;
+pub(crate) mod pauses;
 pub(crate) mod pieces;
 pub(crate) mod reports;
 pub(crate) mod signing_key;

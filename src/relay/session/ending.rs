@@ -44,7 +44,9 @@ impl Session<'_> {
     }
 
     pub(super) fn remember_settled(&mut self) {
-        let position = self.pipeline.delivery_mut().settled_position();
+        let delivery = self.pipeline.delivery_mut();
+        self.history.has_left_events = !delivery.is_empty() || delivery.dispatcher.in_transaction();
+        let position = delivery.settled_position();
         self.history.settled = self.stream_identity().map(|identity| (identity, position));
     }
 

@@ -19,6 +19,13 @@ pub(crate) struct KafkaSink {
     alone: Option<Producer>,
 }
 
+impl Cluster {
+    /// The cluster's id, once any client has heard it.
+    pub(crate) fn ids(&self) -> tokio::sync::watch::Receiver<Option<String>> {
+        self.id.watch()
+    }
+}
+
 impl KafkaSink {
     pub(crate) fn new(cluster: Arc<Cluster>) -> Self {
         Self { cluster, flowing: None, alone: None }
