@@ -1,6 +1,8 @@
 //! The loop for events that do not come from the stream: a replay, a repair, a release of held events, and dead letters.
 
+use std::num::NonZeroU32;
 use std::pin::pin;
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
@@ -15,6 +17,8 @@ const LONGEST_STALL: Duration = Duration::from_secs(20);
 /// How long a topic that looks sick gets to take a record all the same.
 const TRIAL_TIME: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(500);
+/// Under a rate, events go in bursts of this part of a second's worth. No more than one burst makes up for a delay.
+const BURSTS_A_SECOND: u32 = 20;
 
 /// When to give up. The time that the source takes never counts, since Kafka's answers are read meanwhile.
 #[derive(Debug, Clone, Copy, Default)]
@@ -31,13 +35,41 @@ struct Waiter {
     wake: oneshot::Sender<()>,
 }
 
+type Step = Box<dyn FnOnce(&mut DeliveryState) + Send>;
+
 /// How a source hands its events to [`Pipeline::send_all`].
-pub(crate) struct Feed(mpsc::UnboundedSender<(Vec<Event>, Waiter)>);
+pub(crate) struct Feed {
+    steps: mpsc::UnboundedSender<(Step, Waiter)>,
+    /// In events a second.
+    rate: Option<NonZeroU32>,
+    /// When the events so far have had their time at that rate.
+    next_at: Mutex<Option<Instant>>,
+}
 
 impl Feed {
-    /// Starts to send these events, and waits until there is room for more.
+    /// Sends no more than this many events a second.
+    pub(crate) fn at_rate(self, rate: Option<NonZeroU32>) -> Self {
+        Self { rate, ..self }
+    }
+
+    /// Starts to send these events, and waits until there is room for more and the rate allows them.
     pub(crate) async fn add(&self, events: Vec<Event>) {
-        self.add_and_wait(events, DeliveryState::has_room).await;
+        let Some(rate) = self.rate else { return self.add_and_wait(events, DeliveryState::has_room).await };
+        let mut events = events.into_iter();
+        while events.len() > 0 {
+            let burst: Vec<Event> = events.by_ref().take(rate.get().div_ceil(BURSTS_A_SECOND) as usize).collect();
+            let next_at = self.spend(Duration::from_secs(burst.len() as u64) / rate.get());
+            self.add_and_wait(burst, DeliveryState::has_room).await;
+            tokio::time::sleep_until(next_at.into()).await;
+        }
+    }
+
+    /// Returns when the next burst may go, after one that goes now and is worth this much time.
+    fn spend(&self, time: Duration) -> Instant {
+        let now = Instant::now();
+        let mut next_at = self.next_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let start = next_at.filter(|due| now < *due + Duration::from_secs(1) / BURSTS_A_SECOND).unwrap_or(now);
+        *next_at.insert(start + time)
     }
 
     /// Waits until every event so far is settled.
@@ -46,10 +78,24 @@ impl Feed {
         self.add_and_wait(Vec::new(), DeliveryState::is_empty).await;
     }
 
+    /// Lets the stream's reader, which admits its own events, do a step. Then waits until there is room for more.
+    pub(crate) async fn step<T: Send + 'static>(
+        &self,
+        step: impl FnOnce(&mut DeliveryState) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (done, outcome) = oneshot::channel();
+        self.do_and_wait(Box::new(|delivery| drop(done.send(step(delivery)))), DeliveryState::has_room).await;
+        outcome.await.map_err(|_| Error::unavailable("the pipeline has stopped"))
+    }
+
     async fn add_and_wait(&self, events: Vec<Event>, condition: fn(&DeliveryState) -> bool) {
+        self.do_and_wait(Box::new(|delivery| delivery.admit_all(events, Instant::now())), condition).await;
+    }
+
+    async fn do_and_wait(&self, step: Step, condition: fn(&DeliveryState) -> bool) {
         let (wake, woken) = oneshot::channel();
         // The loop drops the source when it ends, so neither of these can be seen to fail.
-        drop(self.0.send((events, Waiter { condition, wake })));
+        drop(self.steps.send((step, Waiter { condition, wake })));
         drop(woken.await);
     }
 }
@@ -62,7 +108,7 @@ impl Pipeline {
         F: Future<Output = Result<T>>,
     {
         let (feed, mut fed) = mpsc::unbounded_channel();
-        let mut source = pin!(source(Feed(feed)));
+        let mut source = pin!(source(Feed { steps: feed, rate: None, next_at: Mutex::default() }));
         let mut result = None;
         let mut waiter: Option<Waiter> = None;
         let mut ticks = tokio::time::interval(TICK);
@@ -79,8 +125,8 @@ impl Pipeline {
             }
             tokio::select! {
                 biased;
-                Some((events, next)) = fed.recv() => {
-                    self.delivery.admit_all(events, Instant::now());
+                Some((step, next)) = fed.recv() => {
+                    step(&mut self.delivery);
                     waiter = Some(next);
                 }
                 _ = ticks.tick() => self.diagnose(Instant::now()),
