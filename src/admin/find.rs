@@ -1,1 +1,78 @@
-//! `find`
+//! `find`: the story of one event. Postgres tells its row and its state, and so where and when to look in Kafka.
+
+mod copies;
+mod plan;
+mod rows;
+mod story;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use self::story::{State, Story};
+use super::moment::moment;
+use super::verify::Outboxes;
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::postgres::Sql;
+use crate::sink::kafka::Cluster;
+use crate::telemetry::Health;
+
+/// A key may be that of very many events.
+const MOST_EVENTS: usize = 20;
+
+#[derive(Clone)]
+pub(crate) struct Find {
+    pub(crate) id_or_key: String,
+    /// Searched as well as those that Postgres leads to.
+    pub(crate) topics: Vec<String>,
+    /// A time as Postgres reads it, or an age. The search in Kafka starts there too.
+    pub(crate) around: Option<String>,
+    /// It takes as long as it needs.
+    pub(crate) is_thorough: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Found {
+    /// The one with that id first, and then the newest.
+    pub(crate) events: Vec<Story>,
+    /// In sentences.
+    pub(crate) not_searched: Vec<String>,
+}
+
+pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
+    let settings = &settings.without_registering();
+    if let Some(schemas) = &settings.rules.schemas {
+        schemas.allow_deferral();
+    }
+    let sql = Sql::connect(settings.target()?).await?.giving_way(Duration::MAX).await?;
+    let mut around_ms = None;
+    if let Some(time) = moment(&sql, "--around", request.around.as_deref()).await? {
+        let query = "select case when isfinite(t) then (extract(epoch from t) * 1000)::bigint end from cast($1 as timestamptz) as t";
+        around_ms = sql.query_one(query, &[&time]).await?.try_get(0)?;
+    }
+    let mut outboxes = Outboxes::open(&sql, settings).await?;
+    // What Postgres knows is worth telling while Kafka is down, too.
+    let mut cluster = Cluster::new(settings, &Health::quiet()).map(Arc::new);
+    if let Ok(known) = &cluster
+        && let Err(error) = outboxes.identify(known).await
+    {
+        cluster = Err(error);
+    }
+    let mut found = rows::find(&sql, settings, &outboxes, request).await?;
+    sql.close().await;
+
+    match cluster {
+        Ok(cluster) => {
+            let (request, partitioner) = (request.clone(), settings.kafka.partitioner);
+            let search = move || {
+                copies::find(&cluster, &request, around_ms, partitioner, &mut found);
+                found
+            };
+            let joined = tokio::task::spawn_blocking(search).await;
+            found = joined.map_err(|error| Error::unavailable(format!("reading kafka failed: {error}")))?;
+        }
+        Err(error) => found.not_searched.push(format!("Kafka: {}", error.message())),
+    }
+    found.events.sort_by_key(|story| story.rank(&request.id_or_key));
+    Ok(found)
+}

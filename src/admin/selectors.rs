@@ -1,12 +1,14 @@
 //! Which rows a command is about.
 
+use super::moment::moment;
 use crate::config::Settings;
-use crate::error::{Error, Result};
-use crate::mapping::{Content, Event};
+use crate::error::Result;
+use crate::mapping::{Content, Event, Role};
 use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::dates::Dates;
 use crate::postgres::outbox::filter::Filter;
+use crate::postgres::outbox::lookup::{Lookup, Matches};
 
 /// With nothing set, every row.
 #[derive(Clone)]
@@ -18,23 +20,38 @@ pub(crate) struct Selectors {
     pub(crate) keys: Vec<String>,
 }
 
-/// The time that a flag's value stands for, as Postgres writes it.
-pub(in crate::admin) async fn moment(sql: &Sql, flag: &str, time: Option<&str>) -> Result<Option<String>> {
-    let Some(time) = time else { return Ok(None) };
-    let age_s = humantime::parse_duration(time).ok().map(|age| age.as_secs_f64());
-    let query =
-        "select coalesce(now() - make_interval(secs => $1), (case when $1 is null then $2 end)::timestamptz)::text";
-    let row = sql.query_one(query, &[&age_s, &time]).await.map_err(|error| {
-        #[expect(clippy::disallowed_methods, reason = "it can quote only the flag")]
-        Error::settings(error.disclosed().message())
-            .during(flag)
-            .with_hint("Write a time as in '2026-03-01 10:00+02', or an age as in 2h.")
-    })?;
-    Ok(Some(row.try_get(0)?))
+/// An id or a key without what a JSON converter puts around it.
+pub(super) fn unwrapped(text: &[u8]) -> &[u8] {
+    const MEMBER: &[u8] = br#","payload":"#;
+    let has_schema = text.starts_with(br#"{"schema":"#);
+    let start = if has_schema { text.windows(MEMBER.len()).position(|window| window == MEMBER) } else { None };
+    let text = start.and_then(|start| text[start + MEMBER.len()..].strip_suffix(b"}")).unwrap_or(text);
+    text.strip_prefix(b"\"").and_then(|text| text.strip_suffix(b"\"")).unwrap_or(text)
+}
+
+/// Whether a record's id or key is the one that a person has asked for.
+pub(super) fn is_named(own: Option<&[u8]>, wanted: &str) -> bool {
+    own.is_some_and(|own| own == wanted.as_bytes() || unwrapped(own) == wanted.as_bytes())
+}
+
+/// Whether that is its key or its partition key.
+pub(super) fn has_key(event: &Event, wanted: &str) -> bool {
+    is_named(event.key(), wanted)
+        || matches!(&event.content, Content::Record(record) if is_named(record.partition_key(), wanted))
+}
+
+/// The texts of which a column must have one to give this id or key. A converter may have wrapped it, and escaped it for JSON.
+pub(super) fn column_texts(wanted: &str, settings: &Settings) -> Vec<String> {
+    let mut texts = vec![wanted.to_owned()];
+    if settings.rules.router.is_some() {
+        let bare = String::from_utf8_lossy(unwrapped(wanted.as_bytes()));
+        texts.extend(serde_json::from_str(&format!("\"{bare}\"")).ok().filter(|text| text != wanted));
+    }
+    texts
 }
 
 impl Selectors {
-    pub(in crate::admin) async fn filter(&self, sql: &Sql, table: &Table, settings: &Settings) -> Result<Filter> {
+    pub(super) async fn in_time(&self, sql: &Sql, table: &Table, settings: &Settings) -> Result<Filter> {
         let since = moment(sql, "--since", self.since.as_deref()).await?;
         let until = moment(sql, "--until", self.until.as_deref()).await?;
         if since.is_none() && until.is_none() {
@@ -51,14 +68,23 @@ impl Selectors {
         Ok(bounds.into_iter().flatten().fold(Filter::all(), Filter::and))
     }
 
+    /// The rows that may have one of the keys. [`Self::chooses`] has the last word.
+    pub(super) async fn with_keys(&self, sql: &Sql, table: &Table, settings: &Settings) -> Result<Filter> {
+        if self.keys.is_empty() {
+            return Ok(Filter::all());
+        }
+        let texts: Vec<String> = self.keys.iter().flat_map(|key| column_texts(key, settings)).collect();
+        let lookup = Lookup::new(sql, table, &settings.rules, &[Role::Key, Role::PartitionKey], &texts).await?;
+        Ok(match if lookup.misses_none { lookup.rows(sql).await? } else { Matches::Unknown } {
+            Matches::None => Filter::none(),
+            Matches::Rows(filter) => filter,
+            Matches::Unknown => Filter::all(),
+        })
+    }
+
     /// Topics and keys are compared after the mapping, so they are the ones that consumers see.
-    pub(in crate::admin) fn chooses(&self, event: &Event) -> bool {
-        let partition_key = match &event.content {
-            Content::Record(record) => record.partition_key(),
-            Content::Unmappable(_) => None,
-        };
+    pub(super) fn chooses(&self, event: &Event) -> bool {
         (self.topics.is_empty() || self.topics.iter().any(|topic| event.topic() == Some(topic)))
-            && (self.keys.is_empty()
-                || self.keys.iter().any(|key| [event.key(), partition_key].contains(&Some(key.as_bytes()))))
+            && (self.keys.is_empty() || self.keys.iter().any(|key| has_key(event, key)))
     }
 }

@@ -1,6 +1,6 @@
 //! Which letters a command is about.
 
-use crate::admin::selectors;
+use crate::admin::moment::moment;
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::postgres::Sql;
@@ -8,7 +8,7 @@ use crate::postgres::store::parked_events::{Letters, Wanted};
 use crate::postgres::store::{known_slots, migrations};
 
 /// A letter must meet all that is set.
-#[derive(Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Choice {
     pub(crate) ids: Vec<i64>,
     pub(crate) topics: Vec<String>,
@@ -33,8 +33,8 @@ pub(super) fn unknown(id: i64) -> Error {
 impl Choice {
     /// A mistyped id stops the command before it has done anything.
     pub(super) async fn find(self, sql: &Sql, slot: &str) -> Result<Letters> {
-        let since = selectors::moment(sql, "--since", self.since.as_deref()).await?;
-        let until = selectors::moment(sql, "--until", self.until.as_deref()).await?;
+        let since = moment(sql, "--since", self.since.as_deref()).await?;
+        let until = moment(sql, "--until", self.until.as_deref()).await?;
         let Self { ids, topics, error, .. } = self;
         let letters = Letters::find(sql, Wanted { slot: slot.to_owned(), ids, topics, since, until, error }).await?;
         letters.missing_id(sql).await?.map_or(Ok(letters), |id| Err(unknown(id)))

@@ -7,6 +7,7 @@ use postgres_protocol::escape::escape_literal;
 use serde_json::value::{RawValue, to_raw_value};
 use wildmatch::WildMatch;
 
+use super::rows::{self, Row};
 use crate::config::Settings;
 use crate::error::{Error, Reason, Result};
 use crate::mapping::oversized::{self, Cut, ParkedRow};
@@ -14,20 +15,26 @@ use crate::mapping::{
     Content, Event, Fragment, Mapped, Mapper, Origin, Provenance, Record, Role, Shape, SourceRow, is_legal_topic,
 };
 use crate::pgoutput::Column;
-use crate::pipeline::{Evaluator, Finisher, RawRow, Selection, TableScan, TableVersion};
+use crate::pipeline::{Evaluator, Finisher, RawRow, TableVersion};
 use crate::postgres::catalog::Table;
-use crate::postgres::outbox::filter::Filter;
-use crate::postgres::outbox::finder::RowName;
 use crate::postgres::store::parked_events::{Body, Letter};
 use crate::postgres::store::{pieces, state};
 use crate::postgres::{Server, Sql, encoding, setup};
-use crate::telemetry::Health;
+
+pub(super) enum Prepared {
+    Record(Record),
+    /// It gives no record, which counts as an attempt.
+    Fails(Reason),
+    /// It is left as it is, for this reason.
+    NotTried(String),
+}
 
 /// A row is mapped by today's settings, since a change to them may be what mends it.
 pub(super) struct Records {
     settings: Settings,
     server: Server,
     pub(super) to_topic: Option<String>,
+    is_from_row: bool,
     tables: Vec<Table>,
     lost_role: Option<Error>,
     evaluator: Evaluator,
@@ -37,7 +44,7 @@ pub(super) struct Records {
 }
 
 impl Records {
-    pub(super) async fn new(sql: &Sql, settings: &Settings, to_topic: Option<&str>) -> Result<Self> {
+    pub(super) async fn new(sql: &Sql, settings: &Settings, to_topic: Option<&str>, is_from_row: bool) -> Result<Self> {
         let tables = Table::find_all(sql, settings).await.ok().and_then(Result::ok).unwrap_or_default();
         let lost_role = setup::check_roles(&state::all_tables(sql).await?, settings, &tables).err();
         let mut settings = settings.clone();
@@ -53,6 +60,7 @@ impl Records {
             settings,
             server: sql.server.clone(),
             to_topic: to_topic.map(str::to_owned),
+            is_from_row,
             tables,
             lost_role,
             evaluator,
@@ -64,38 +72,68 @@ impl Records {
         self.tables.iter().find(|table| Some(table.key().as_str()) == key)
     }
 
-    /// The record, or why there is none.
-    pub(super) async fn of(&mut self, letter: &Letter) -> Result<Record, Reason> {
-        let record = match &letter.body {
-            Body::Record(record) => {
+    /// One for each letter.
+    pub(super) async fn prepare(&mut self, letters: &[Letter]) -> Result<Vec<Prepared>> {
+        let mut rows = self.rows_of(letters).await?;
+        let mut prepared = Vec::new();
+        for letter in letters {
+            prepared.push(match rows.remove(&letter.summary.id) {
+                Some(Row { is_scheduled: true, .. }) => {
+                    Prepared::NotTried("its row is scheduled for a later time".to_owned())
+                }
+                None if self.is_from_row => Prepared::NotTried(
+                    "no one row gives its event any more; a retry that does not read the row sends what was parked"
+                        .to_owned(),
+                ),
+                row => self.of(letter, row.map(|row| row.event)).await.map_or_else(Prepared::Fails, Prepared::Record),
+            });
+        }
+        Ok(prepared)
+    }
+
+    /// The rows that have a say in what is sent, or in when.
+    async fn rows_of(&self, letters: &[Letter]) -> Result<BTreeMap<i64, Row>> {
+        if let Some(lost) = self.lost_role.as_ref().filter(|_| self.is_from_row) {
+            return Err(lost.clone());
+        }
+        let mut found = BTreeMap::new();
+        for table in &self.tables {
+            let key = Some(table.key());
+            let is_needed = |letter: &&Letter| {
+                let is_only_in_row =
+                    || matches!(&letter.body, Body::Row(row) if matches!(ParkedRow::open(row), Ok(None)));
+                letter.summary.table == key
+                    && (self.is_from_row || table.column(Role::NotBefore).is_some() || is_only_in_row())
+            };
+            let own: Vec<&Letter> = letters.iter().filter(is_needed).collect();
+            if !own.is_empty() {
+                found.extend(rows::read(&self.settings, &self.server, table, &own).await?);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The record, or why there is none. `of_row` is what its row gives now, if that was read.
+    async fn of(&mut self, letter: &Letter, of_row: Option<Event>) -> Result<Record, Reason> {
+        let record_of = |event: Event| match event.content {
+            Content::Record(record) => Ok(record),
+            Content::Unmappable(bad) => Err(bad.reason.clone()),
+        };
+        let record = match (&letter.body, of_row) {
+            (_, Some(event)) if self.is_from_row => record_of(event)?,
+            (Body::Record(record), _) => {
                 self.settings.rules.admit_topic(Some(record.topic().as_bytes())).map_err(Reason::plain)?;
                 self.finisher.finish(record).await.map_err(|error| error.cause().clone())??
             }
-            Body::Row(row) => match self.map(letter, row).await?.content {
-                Content::Record(record) => record,
-                Content::Unmappable(bad) => return Err(bad.reason.clone()),
-            },
+            (Body::Row(row), of_row) => record_of(self.map(letter, row, of_row).await?)?,
         };
         Ok(self.to_topic.as_ref().map(|topic| record.redirected(topic)).unwrap_or(record))
     }
 
-    /// In format 1, the letter of an oversized event only tells of its row. Its error says where else the event may be found.
-    async fn read_row(&self, letter: &Letter) -> Result<Event, Reason> {
-        let summary = &letter.summary;
-        let lost = || Reason::quoting("the record is too large, and no row has it", summary.error.clone());
-        let table = self.table(summary.table.as_deref()).ok_or_else(lost)?;
-        let filter = Filter::named(table, &[RowName { key: letter.row_key.clone(), id: summary.event_id.clone() }]);
-        let mut scan =
-            TableScan::start(&self.settings, &Health::quiet(), &self.server, vec![Selection::new(0, table, filter)]);
-        let mut events = Vec::new();
-        while let Some(rows) = scan.next().await.map_err(|error| Reason::plain(error.one_line()))? {
-            events.extend(rows.events);
-        }
-        <[Event; 1]>::try_from(events).map(|[event]| event).map_err(|_| lost())
-    }
-
-    async fn map(&mut self, letter: &Letter, row: &SourceRow) -> Result<Event, Reason> {
-        let Some(parked) = ParkedRow::open(row)? else { return self.read_row(letter).await };
+    async fn map(&mut self, letter: &Letter, row: &SourceRow, of_row: Option<Event>) -> Result<Event, Reason> {
+        // In format 1, the letter of an oversized event only tells of its row. Its error says where else the event may be found.
+        let lost = || Reason::quoting("the record is too large, and no row has it", letter.summary.error.clone());
+        let Some(parked) = ParkedRow::open(row)? else { return of_row.ok_or_else(lost) };
         let origin = Origin {
             lsn: letter.lsn,
             xid: letter.xid,

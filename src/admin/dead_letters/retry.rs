@@ -1,96 +1,136 @@
-//! `dead-letters retry`: sends letters a batch at a time, and removes those that Kafka has acknowledged.
+//! `dead-letters retry`: sends letters a batch at a time, and removes those that were acknowledged.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::choice::{Choice, connect};
-use super::records::Records;
+use super::records::{Prepared, Records};
+use super::rows::row_name;
 use super::sender::{Outcomes, Sender};
-use crate::config::Settings;
-use crate::error::{Error, Reason, Result};
+use crate::error::{Error, Reason, Result, printable};
 use crate::mapping::Record;
+use crate::pipeline::Context;
 use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
-use crate::postgres::outbox::finder::RowName;
 use crate::postgres::outbox::marks::Mark;
 use crate::postgres::store::dead_letters::storable_reason;
-use crate::postgres::store::diverted;
 use crate::postgres::store::parked_events::{self, Letter};
+use crate::postgres::store::{diverted, pauses};
 
 /// Less than the time for which Postgres lets a batch's transaction stay idle.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// What became of a letter that was retried.
-pub(crate) enum Retried {
+/// What became of a dead letter in a retry.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Retried {
+    /// Its record was acknowledged, and the letter is removed.
     Delivered,
+    /// Another retry was sending it, or it had just been removed.
     TakenByAnother,
-    Failed(Reason),
+    /// It failed again for this reason, which quotes nothing of the payload. The letter has the whole error.
+    Kept(String),
+    /// It was left as it is for this reason, such as a pause of its topic.
+    NotTried(String),
 }
 
-/// Tells `report` of each letter, a batch at a time. Returns how many there were.
-pub(crate) async fn retry(
-    settings: &Settings,
+#[derive(Debug, Clone, Default)]
+pub(super) struct Options {
+    pub(super) to_topic: Option<String>,
+    pub(super) is_from_row: bool,
+    /// In events a second.
+    pub(super) rate: Option<NonZeroU32>,
+}
+
+/// Tells `report` of each letter, a batch at a time.
+pub(super) async fn retry(
+    context: Context,
     choice: Choice,
-    to_topic: Option<&str>,
+    options: &Options,
     mut report: impl FnMut(&[(i64, Retried)]) -> Result<()>,
-) -> Result<usize> {
-    if let Some(topic) = to_topic {
+) -> Result<()> {
+    let settings = context.settings.clone();
+    if let Some(topic) = &options.to_topic {
         let admitted = settings.rules.admit_topic(Some(topic.as_bytes()));
         admitted.map_err(|problem| Error::settings(problem).during("--to-topic"))?;
     }
-    let sql = connect(settings).await?;
+    let sql = connect(&settings).await?;
     let mut letters = choice.find(&sql, &settings.slot).await?;
-    let mut sender = Sender::new(settings)?;
+    let mut sender = Sender::new(context, options.rate);
     let sql = sql.for_application_tables().await?;
-    let mut records = Records::new(&sql, settings, to_topic).await?;
-    let mut tried = 0;
-    let mut failures = 0;
+    let mut records = Records::new(&sql, &settings, options.to_topic.as_deref(), options.is_from_row).await?;
+    // A batch takes about a second at most, so that an interruption repeats little and a pause is soon seen.
+    let most_letters = options.rate.map_or(usize::MAX, |rate| rate.get() as usize);
     while let Some(page) = letters.next_page(&sql).await? {
-        for ids in letters.batches(&sql, page).await? {
-            // Mapping may take a connection of its own, which a pooler may not have to spare once the transaction has begun.
-            let mut mapped = Vec::new();
-            for letter in letters.read(&sql, &ids).await? {
-                let record = records.of(&letter).await;
-                mapped.push((letter, record));
+        for batch in letters.batches(&sql, page).await? {
+            for ids in batch.chunks(most_letters) {
+                let read = letters.read(&sql, ids).await?;
+                // Mapping may take a connection of its own, which a pooler may not have to spare once the transaction has begun.
+                let mut prepared = records.prepare(&read).await?;
+                leave_paused(&sql, &settings.slot, &mut prepared).await?;
+                let mut fates = ids.iter().map(|id| (*id, Retried::TakenByAnother)).collect();
+                let sent =
+                    retry_batch(&sql, read.into_iter().zip(prepared).collect(), &records, &mut sender, &mut fates)
+                        .await?;
+                report(&Vec::from_iter(fates))?;
+                sent.map_err(|error| error.during("the letters that were not delivered are kept"))?;
             }
-            // The locks keep two retries from both sending a letter.
-            sql.begin(&[]).await?;
-            let locked = parked_events::lock(&sql, &ids).await?;
-            mapped.retain(|(letter, _)| locked.contains(&letter.summary.id));
-            let (batch, mapped): (Vec<Letter>, Vec<_>) = mapped.into_iter().unzip();
-            let mut outcomes = Outcomes::new();
-            let sent = keeping_alive(&sql, send(mapped, &mut sender, &mut outcomes)).await;
-            settle(&sql, &batch, &records, &outcomes).await?;
-            let fate = |id: &i64| match batch.binary_search_by_key(id, |letter| letter.summary.id) {
-                Ok(index) => {
-                    Some((*id, outcomes.remove(&index)?.map_or_else(Retried::Failed, |()| Retried::Delivered)))
-                }
-                Err(_) => Some((*id, Retried::TakenByAnother)),
-            };
-            let fates: Vec<(i64, Retried)> = ids.iter().filter_map(fate).collect();
-            tried += fates.len();
-            failures += fates.iter().filter(|(_, fate)| matches!(fate, Retried::Failed(_))).count();
-            report(&fates)?;
-            sent.map_err(|error| error.during("the letters that were not delivered are kept"))?;
         }
     }
-    diverted::forget_rowless(&sql, settings).await;
+    diverted::forget_rowless(&sql, &settings).await;
     sql.close().await;
-    match failures {
-        0 => Ok(tried),
-        _ => Err(Error::setup(format!("{failures} of {tried} dead letters failed again, and were kept"))),
-    }
+    Ok(())
 }
 
-async fn send(mapped: Vec<Result<Record, Reason>>, sender: &mut Sender, outcomes: &mut Outcomes) -> Result<()> {
-    let mut records = Vec::new();
-    for (index, record) in mapped.into_iter().enumerate() {
-        match record {
-            Ok(record) => records.push((index, record)),
-            Err(reason) => drop(outcomes.insert(index, Err(reason))),
+/// Fails if all events are paused.
+async fn leave_paused(sql: &Sql, slot: &str, prepared: &mut [Prepared]) -> Result<()> {
+    for pause in pauses::read(sql, slot).await? {
+        let Some(topic) = pause.topic else {
+            return Err(Error::setup("the relay is paused, so no further letter is sent")
+                .with_hint("`outbox-relay status` says why. After `outbox-relay resume`, retry them again."));
+        };
+        for letter in prepared.iter_mut() {
+            if matches!(letter, Prepared::Record(record) if record.topic() == topic) {
+                *letter = Prepared::NotTried(format!("topic {} is paused", printable(&topic)));
+            }
         }
     }
-    sender.send(records, outcomes).await
+    Ok(())
+}
+
+/// The inner error is the sink's. A letter that it left undecided is taken out of `fates`.
+async fn retry_batch(
+    sql: &Sql,
+    mut letters: Vec<(Letter, Prepared)>,
+    records: &Records,
+    sender: &mut Sender,
+    fates: &mut BTreeMap<i64, Retried>,
+) -> Result<Result<()>> {
+    // The locks keep two retries from both sending a letter.
+    sql.begin(&[]).await?;
+    let ids: Vec<i64> = letters.iter().map(|(letter, _)| letter.summary.id).collect();
+    let locked = parked_events::lock(sql, &ids).await?;
+    letters.retain(|(letter, _)| locked.contains(&letter.summary.id));
+    let (batch, prepared): (Vec<Letter>, Vec<Prepared>) = letters.into_iter().unzip();
+    let mut outcomes = Outcomes::new();
+    let mut to_send: Vec<(usize, Record)> = Vec::new();
+    for (index, prepared) in prepared.into_iter().enumerate() {
+        let id = batch[index].summary.id;
+        fates.remove(&id);
+        match prepared {
+            Prepared::Record(record) => to_send.push((index, record)),
+            Prepared::Fails(reason) => drop(outcomes.insert(index, Err(reason))),
+            Prepared::NotTried(reason) => drop(fates.insert(id, Retried::NotTried(reason))),
+        }
+    }
+    let sent = keeping_alive(sql, sender.send(to_send, &mut outcomes)).await;
+    settle(sql, &batch, records, &outcomes).await?;
+    for (index, outcome) in outcomes {
+        let fate = outcome.map_or_else(|reason| Retried::Kept(printable(reason.summary())), |()| Retried::Delivered);
+        fates.insert(batch[index].summary.id, fate);
+    }
+    Ok(sent)
 }
 
 async fn keeping_alive(sql: &Sql, work: impl Future<Output = Result<()>>) -> Result<()> {
@@ -134,8 +174,8 @@ async fn settle_table(sql: &Sql, table: Option<&Table>, letters: &ByOutcome<'_>,
             Some(reason) => parked_events::count_failure(sql, &ids, &reason).await.map(|()| Mark::Attempt(reason))?,
         };
         if let Some(table) = table {
-            let name = |letter: &&Letter| RowName { key: letter.row_key.clone(), id: letter.summary.event_id.clone() };
-            mark.write(sql, table, letters.iter().map(name).collect::<Vec<_>>().iter()).await?;
+            let names: Vec<_> = letters.iter().map(|letter| row_name(letter)).collect();
+            mark.write(sql, table, names.iter()).await?;
         }
     }
     Ok(())

@@ -1,11 +1,11 @@
 //! Sends the records of letters a topic at a time, so that one which cannot be written holds up no other.
 
 use std::collections::{BTreeMap, HashMap};
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use crate::config::Settings;
 use crate::delivery::{Ailment, EventWrite, Limits, OnBadRecord};
 use crate::error::{Error, Reason, Result};
 use crate::mapping::{Content, Event, Origin, Record};
@@ -22,16 +22,16 @@ pub(super) struct Sender {
     context: Context,
     /// With the writes that it would make, which tell what became of each letter. It is dropped when a topic fails.
     pipeline: Option<(Pipeline, UnboundedReceiver<Vec<EventWrite>>)>,
-    doctor: Doctor,
+    /// `None` with a sink of the user's own, of which only sending tells.
+    doctor: Option<Doctor>,
+    rate: Option<NonZeroU32>,
     /// The topics that were met, each with why it cannot be written.
     topics: HashMap<String, Option<String>>,
 }
 
 impl Sender {
-    pub(super) fn new(settings: &Settings) -> Result<Self> {
-        let (context, _) = Context::for_kafka(settings)?;
-        let cluster = context.kafka.as_ref().ok_or_else(|| Error::settings("kafka.brokers is not set"))?;
-        Ok(Self { doctor: Doctor::new(cluster), pipeline: None, context, topics: HashMap::new() })
+    pub(super) fn new(context: Context, rate: Option<NonZeroU32>) -> Self {
+        Self { doctor: context.kafka.as_ref().map(Doctor::new), rate, pipeline: None, context, topics: HashMap::new() }
     }
 
     /// Fails if the brokers do not answer. What was decided until then is in `outcomes`.
@@ -65,10 +65,8 @@ impl Sender {
     }
 
     async fn sick_among(&mut self, topics: &[String]) -> Result<BTreeMap<String, String>> {
-        if topics.is_empty() {
-            return Ok(BTreeMap::new());
-        }
-        let Some(ailments) = self.doctor.diagnose(topics).await else {
+        let Some(doctor) = self.doctor.as_mut().filter(|_| !topics.is_empty()) else { return Ok(BTreeMap::new()) };
+        let Some(ailments) = doctor.diagnose(topics).await else {
             let cause = self.context.health.troubles().pop();
             return Err(Error::unavailable(cause.unwrap_or_else(|| "kafka does not answer".to_owned())));
         };
@@ -82,17 +80,19 @@ impl Sender {
         let (pipeline, writes) = self.pipeline.get_or_insert_with(|| {
             let limits = Limits { max_attempts: 1, on_bad_record: OnBadRecord::Park, ..self.context.settings.limits };
             let (writer, writes) = EventWriter::forwarding();
-            (Pipeline::new(&self.context, writer, limits), writes)
+            let mut pipeline = Pipeline::new(&self.context, writer, limits);
+            pipeline.delivery_mut().dispatcher.write_every_acknowledgement();
+            (pipeline, writes)
         });
-        // Like a held event, a letter is removed once it is acknowledged, so the dispatcher asks for a write then.
         let event = |(index, record): &(usize, Record)| Event {
-            origin: Origin { ordinal: *index as u64, held: Some(*index as i64), ..Origin::default() },
+            origin: Origin { ordinal: *index as u64, ..Origin::default() },
             content: Content::Record(record.clone()),
             row_key: None,
         };
         let patience = Patience { gives_up_on_sick_topic: true, ..Patience::default() };
+        let rate = self.rate;
         let sent = pipeline.send_all(patience, |feed| async move {
-            feed.add(records.iter().map(event).collect()).await;
+            feed.at_rate(rate).add(records.iter().map(event).collect()).await;
             Ok(())
         });
         let sent = sent.await;

@@ -115,7 +115,7 @@ impl TopicFacts {
     /// Whether a later event of its key is known to have replaced a row.
     pub(super) fn is_replaced(&self, row: &Digest, rivals: &Rivals) -> bool {
         // Only an expired tombstone can be its own key's last row.
-        let has_later_row = rivals.last_sent >= Some(row.position);
+        let has_later_row = rivals.last_sent >= Some(row.position) && (!row.is_delayed || row.is_tombstone);
         let has_later_record =
             rivals.stranger.is_some_and(|record| row.time_ms.is_some() && record.time_ms >= row.time_ms);
         self.is_compacted() && (has_later_row || has_later_record)

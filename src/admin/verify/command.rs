@@ -1,14 +1,18 @@
 //! The steps of `verify`: rows, records, matching, and the second reading of the rows.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::matching::Matcher;
+use super::periods::Periods;
 use super::records::{Records, Search};
 use super::repair::Repair;
 use super::report::{Fate, Listed, Noted, Report, Tally};
-use super::rows::{Digested, EXTRAS, RowSource};
+use super::rows::{Digested, RowSource};
+use super::standing::EXTRAS;
 use super::{difference, versions};
+use crate::admin::outlet::Outlet;
 use crate::admin::selectors::Selectors;
 use crate::clock::unix_time_us;
 use crate::config::Settings;
@@ -28,6 +32,10 @@ const CLOCK_SLACK_MS: i64 = 600_000;
 pub(crate) struct Verify {
     pub(crate) rows: Selectors,
     pub(crate) is_repair: bool,
+    /// Of the repair, in events a second.
+    pub(crate) rate: Option<NonZeroU32>,
+    /// Events that were sent to another cluster or topic are judged too.
+    pub(crate) ignores_moves: bool,
 }
 
 /// `progress` is told how many rows and records have been read, and about how many there are.
@@ -37,7 +45,11 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
         schemas.allow_deferral();
     }
     let cluster = Arc::new(Cluster::new(settings, &Health::quiet())?);
-    let mut source = RowSource::open(settings, &request.rows).await?;
+    let mut source = RowSource::open(settings, &request.rows, request.ignores_moves).await?;
+    source.outboxes.identify(&cluster).await?;
+    let mut changes: Vec<String> = source.outboxes.periods.iter().flat_map(Periods::changes).collect();
+    changes.sort();
+    changes.dedup();
     // A glance settles most runs. It reads only the chosen rows, and with `--since` only the recent records.
     let (mut tally, mut records) = compare(&cluster, &mut source, settings, request, true, &progress).await?;
     let is_widened = tally.has_absent() && source.widen(&tally.topics_with_absent);
@@ -60,7 +72,8 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
             );
         }
     }
-    let Records { by_key, topics, digests } = records;
+    let Records { by_key, keys_found, topics, digests } = records;
+    let unknown_keys = source.rowless_keys.iter().filter(|key| !keys_found.contains(*key)).cloned().collect();
     drop(digests);
     let mut report = match tally.lost.take().filter(|lost| !lost.is_empty()) {
         None => name_and_repair(&cluster, &mut source, settings, tally, None).await?,
@@ -71,7 +84,9 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
             let limits = Limits { on_bad_record: OnBadRecord::Halt, ..settings.limits };
             let mut pipeline = Pipeline::new(&context, EventWriter::start(&context, &source.server, &[]), limits);
             let repairing = pipeline.send_all(Patience::default(), |feed| async move {
-                let repair = Repair::new(&cluster, &source, feed, topics, &lost).await?;
+                let slot = source.outboxes.is_set_up.then_some(&settings.slot);
+                let outlet = Outlet::new(feed, request.rate, &source.server, slot);
+                let repair = Repair::new(&cluster, &source, outlet, topics, &lost).await?;
                 name_and_repair(&cluster, &mut source, settings, tally, Some(repair)).await
             });
             Box::pin(repairing).await.map_err(|error| match error.kind() {
@@ -80,10 +95,8 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
             })?
         }
     };
-    if report.checked() == 0 {
-        report.listed = by_key;
-    }
-    Ok(report)
+    report.listed.extend(by_key);
+    Ok(Report { unknown_keys, changes, ..report })
 }
 
 async fn compare(
@@ -97,11 +110,11 @@ async fn compare(
     let selectors = &request.rows;
     let started = Instant::now();
     let Digested { rows, count, oldest_ms } = source.digest_all(settings, |read, all| progress(read, 2 * all)).await?;
-    if !source.has_relay && count > 0 {
+    if !source.outboxes.has_relay && count > 0 {
         tokio::time::sleep_until((started + GRACE_TIME).into()).await;
     }
     // A key whose row is gone can still be looked for in the topics that were named.
-    if count == 0 && !selectors.keys.is_empty() {
+    if !source.rowless_keys.is_empty() {
         for topic in &selectors.topics {
             source.topic_number(topic);
         }
@@ -109,9 +122,11 @@ async fn compare(
     let search = Search {
         topics: source.topics.clone(),
         header_names: source.header_names.clone(),
-        keys: selectors.keys.clone(),
+        keys: source.rowless_keys.clone(),
         since_ms: match oldest_ms {
-            Some(time) if is_glance && selectors.since.is_some() => Some(time.saturating_sub(CLOCK_SLACK_MS)),
+            Some(time) if is_glance && selectors.since.is_some() && source.rowless_keys.is_empty() => {
+                Some(time.saturating_sub(CLOCK_SLACK_MS))
+            }
             _ => None,
         },
         schemas: settings.rules.schemas.clone(),
@@ -186,8 +201,8 @@ async fn name_and_repair(
             }
         }
     }
-    if let Some(repair) = &mut repair {
-        repair.send(&mut report).await?;
+    if let Some(repair) = repair {
+        repair.finish(&mut report).await?;
     }
     Ok(report)
 }

@@ -1,5 +1,6 @@
 //! How a record in Kafka differs from the one that its row gives, in words.
 
+use crate::admin::replay::ADDED_HEADERS;
 use crate::mapping::Record;
 use crate::sink::kafka::reading::Stored;
 
@@ -13,7 +14,8 @@ pub(super) fn describe(ours: &Record, theirs: &Stored<'_>, is_compared: impl Fn(
     let mut lines = Vec::new();
     lines.extend(compare("the key", Some(ours.key()), Some(theirs.key())));
     lines.extend(compare("the value", Some(ours.value()), Some(theirs.value())));
-    let mut others: Vec<_> = theirs.headers().filter(|(name, _)| is_compared(name)).collect();
+    let mut others: Vec<_> =
+        theirs.headers().take_while(|(name, _)| *name != ADDED_HEADERS).filter(|(name, _)| is_compared(name)).collect();
     let part = |name: &str| format!("header {:?}", name.chars().take(SHOWN).collect::<String>());
     for (name, value) in ours.headers().filter(|(name, _)| is_compared(name)) {
         let other = others.iter().position(|(other, _)| *other == name).map(|position| others.remove(position).1);

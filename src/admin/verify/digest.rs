@@ -3,6 +3,11 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
+use crate::admin::replay::ADDED_HEADERS;
+use crate::admin::selectors::unwrapped;
+use crate::config::Partitioner;
+use crate::mapping::Record;
+use crate::sink::kafka::partition_hash;
 use crate::sink::kafka::reading::Stored;
 
 /// Past this many, further names are not compared.
@@ -12,18 +17,9 @@ pub(super) fn hash(value: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
-/// An id without what a JSON converter puts around it, so that the wrong one shows as a difference.
-pub(super) fn bare_id(id: &[u8]) -> &[u8] {
-    const MEMBER: &[u8] = br#","payload":"#;
-    let has_schema = id.starts_with(br#"{"schema":"#);
-    let start = if has_schema { id.windows(MEMBER.len()).position(|window| window == MEMBER) } else { None };
-    let id = start.and_then(|start| id[start + MEMBER.len()..].strip_suffix(b"}")).unwrap_or(id);
-    id.strip_prefix(b"\"").and_then(|id| id.strip_suffix(b"\"")).unwrap_or(id)
-}
-
 /// What Postgres says of a row's delivery.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum RowStatus {
+pub(in crate::admin) enum RowStatus {
     #[default]
     Delivered,
     Pending,
@@ -33,16 +29,31 @@ pub(super) enum RowStatus {
     NoEvent,
     Discarded,
     Redirected,
+    Scheduled,
+    OtherCluster,
+    OtherTopic,
+    MaybeMoved,
 }
 
 impl RowStatus {
-    const ALL: [Self; 7] =
-        [Self::Delivered, Self::Pending, Self::Parked, Self::Held, Self::NoEvent, Self::Discarded, Self::Redirected];
+    const ALL: [Self; 11] = [
+        Self::Delivered,
+        Self::Pending,
+        Self::Parked,
+        Self::Held,
+        Self::NoEvent,
+        Self::Discarded,
+        Self::Redirected,
+        Self::Scheduled,
+        Self::OtherCluster,
+        Self::OtherTopic,
+        Self::MaybeMoved,
+    ];
 }
 
 /// How a row's partition is chosen.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Route {
+pub(in crate::admin) enum Route {
     #[default]
     Any,
     Hashed(u32),
@@ -50,8 +61,16 @@ pub(super) enum Route {
 }
 
 impl Route {
+    pub(in crate::admin) fn of(record: &Record, partitioner: Partitioner) -> Self {
+        match (record.partition(), record.partition_key()) {
+            (Some(partition), _) => Self::Exactly(partition.cast_unsigned()),
+            (None, Some(key)) => Self::Hashed(partition_hash(key, partitioner)),
+            (None, None) => Self::Any,
+        }
+    }
+
     /// The partition, in a topic that has this many.
-    pub(super) fn among(self, partitions: usize) -> Option<usize> {
+    pub(in crate::admin) fn among(self, partitions: usize) -> Option<usize> {
         match self {
             Self::Any => None,
             Self::Hashed(hash) => (hash as usize).checked_rem(partitions),
@@ -88,6 +107,8 @@ pub(super) struct Digest {
     pub(super) status: RowStatus,
     /// Any other row is read only for what it says of those that are.
     pub(super) is_chosen: bool,
+    /// It waited for its time, so its position does not tell what was sent before it.
+    pub(super) is_delayed: bool,
 }
 
 impl Digest {
@@ -110,10 +131,11 @@ impl Digest {
         let key = hash((topic, key));
         let mut digest =
             Self { key, body: hash((key, value)), topic, is_tombstone: value.is_none(), ..Self::default() };
-        for (name, value) in headers {
+        for (name, value) in headers.take_while(|(name, _)| *name != ADDED_HEADERS) {
             match name {
-                "id" if value.is_some_and(|id| bare_id(id).len() < id.len()) => {
-                    digest.id = digest.id.or(value.map(|id| hash((topic, bare_id(id)))));
+                // The wrong converter shows as a difference.
+                "id" if value.is_some_and(|id| unwrapped(id).len() < id.len()) => {
+                    digest.id = digest.id.or(value.map(|id| hash((topic, unwrapped(id)))));
                     digest.headers = digest.headers.wrapping_add(hash(value));
                 }
                 "id" => digest.id = digest.id.or(value.map(|id| hash((topic, id)))),
@@ -150,7 +172,7 @@ impl Digest {
             self.is_chosen.into(),
             self.status as u8,
             route_kind,
-            0,
+            self.is_delayed.into(),
         ];
         let words = [
             self.id.unwrap_or(0),
@@ -171,7 +193,7 @@ impl Digest {
     pub(super) fn decode(bytes: &[u8; Self::BYTES]) -> Self {
         let [id, key, body, headers, whereabouts, position, time_ms, tag, written_us, route, flags] =
             std::array::from_fn(|word| u64::from_ne_bytes(bytes.as_chunks().0[word]));
-        let [has_id, has_time, is_dated, is_tombstone, is_chosen, status, route_kind, _] = flags.to_ne_bytes();
+        let [has_id, has_time, is_dated, is_tombstone, is_chosen, status, route_kind, is_delayed] = flags.to_ne_bytes();
         Self {
             id: (has_id == 1).then_some(id),
             key,
@@ -187,6 +209,7 @@ impl Digest {
             route: [Route::Any, Route::Hashed(route as u32), Route::Exactly(route as u32)][usize::from(route_kind)],
             status: RowStatus::ALL[usize::from(status)],
             is_chosen: is_chosen == 1,
+            is_delayed: is_delayed == 1,
         }
     }
 }

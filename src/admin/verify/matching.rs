@@ -212,7 +212,8 @@ impl<'a> Matcher<'a> {
                 rivals.last_sent = rivals.last_sent.max(Some(row.position));
             }
             let fate = self.fate_without_record(&row, rivals);
-            let stays_out = matches!(fate, Fate::Parked | Fate::Discarded | Fate::Redirected | Fate::NoEvent);
+            let stays_out =
+                matches!(fate, Fate::Parked | Fate::Discarded | Fate::Redirected | Fate::NoEvent | Fate::Scheduled);
             let is_repaired_too = fate == Fate::Missing && row.is_chosen;
             if !stays_out && !is_repaired_too {
                 rivals.last_unsettled = rivals.last_unsettled.max(Some(row.position));

@@ -9,12 +9,17 @@ mod difference;
 mod digest;
 mod matching;
 mod newer_records;
+mod periods;
 mod records;
 mod repair;
 mod report;
 mod rows;
 mod spill;
+mod standing;
 mod versions;
 
 pub(crate) use command::{Verify, verify};
+pub(super) use digest::{Route, RowStatus};
+pub(super) use periods::Place;
 pub(crate) use report::{Fate, Listed, Report};
+pub(super) use standing::{EXTRAS, Outboxes, Standing};

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::absence::{Head, PartitionFacts};
-use super::digest::{Digest, HeaderNames, bare_id, bucket_by_id, hash};
+use super::digest::{Digest, HeaderNames, bucket_by_id, hash};
 use super::report::{Fate, Listed};
 use super::spill::Spill;
+use crate::admin::selectors::{is_named, unwrapped};
 use crate::error::{Error, Result};
 use crate::mapping::schemas::{SchemaIds, Schemas};
 use crate::sink::kafka::Cluster;
@@ -22,6 +23,7 @@ pub(super) const MOST_SCHEMAS: usize = 100;
 pub(super) struct Search {
     pub(super) topics: Vec<String>,
     pub(super) header_names: HeaderNames,
+    /// Those that were asked for, and that no row has.
     pub(super) keys: Vec<String>,
     pub(super) since_ms: Option<i64>,
     pub(super) schemas: Option<Arc<Schemas>>,
@@ -33,6 +35,7 @@ pub(super) struct Records {
     pub(super) digests: Spill,
     /// Those with a key that was asked for.
     pub(super) by_key: Vec<Listed>,
+    pub(super) keys_found: HashSet<String>,
     pub(super) topics: Vec<Contents>,
 }
 
@@ -48,7 +51,7 @@ pub(super) struct Contents {
 
 /// Tells an event's record by its id, or else by its key.
 pub(super) fn name_hash(id: Option<&[u8]>, key: Option<&[u8]>) -> u64 {
-    hash(id.map(bare_id).ok_or(key))
+    hash(id.map(unwrapped).ok_or(key))
 }
 
 impl Search {
@@ -68,7 +71,8 @@ impl Search {
     }
 
     fn read_all(&self, reader: &TopicReader, read: &AtomicU64) -> Result<Records> {
-        let mut records = Records { digests: Spill::new(), by_key: Vec::new(), topics: Vec::new() };
+        let mut records =
+            Records { digests: Spill::new(), by_key: Vec::new(), keys_found: HashSet::new(), topics: Vec::new() };
         for (number, topic) in (0..).zip(&self.topics) {
             let mut contents = Contents::default();
             // For each partition, its head and how many records it has.
@@ -85,9 +89,11 @@ impl Search {
                 {
                     contents.schemas.extend(schemas.named_by(stored.key(), stored.value(), || stored.headers()));
                 }
-                let is_wanted = self.keys.iter().any(|key| stored.key() == Some(key.as_bytes()));
-                if is_wanted && records.by_key.len() < MOST_RECORDS_BY_KEY {
-                    records.by_key.push(listed(topic, &stored));
+                if let Some(key) = self.keys.iter().find(|key| is_named(stored.key(), key)) {
+                    let is_first = records.keys_found.insert(key.clone());
+                    if is_first || records.by_key.len() < MOST_RECORDS_BY_KEY {
+                        records.by_key.push(listed(topic, &stored));
+                    }
                 }
                 read.fetch_add(1, Ordering::Relaxed);
                 records.digests.push(bucket_by_id(&digest), &digest)

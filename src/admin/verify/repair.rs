@@ -8,9 +8,9 @@ use super::newer_records::{Keys, NewerRecords, Watched};
 use super::records::Contents;
 use super::report::{Fate, Lost, Report};
 use super::rows::RowSource;
+use crate::admin::outlet::Outlet;
 use crate::error::Result;
 use crate::mapping::{Content, Event, Origin};
-use crate::pipeline::Feed;
 use crate::sink::kafka::Cluster;
 
 /// A reading of the compacted topics takes a few round trips, so it serves this many bytes of events.
@@ -19,7 +19,7 @@ const BYTES_PER_READING: usize = 1 << 20;
 pub(super) struct Repair {
     /// The tags of the rows that are yet to be come to.
     wanted: HashSet<u64>,
-    feed: Feed,
+    outlet: Outlet,
     newer: Option<NewerRecords>,
     waiting: Vec<(Digest, Event)>,
     waiting_bytes: usize,
@@ -29,7 +29,7 @@ impl Repair {
     pub(super) async fn new(
         cluster: &Arc<Cluster>,
         source: &RowSource,
-        feed: Feed,
+        outlet: Outlet,
         topics: Vec<Contents>,
         lost: &[Lost],
     ) -> Result<Self> {
@@ -49,7 +49,7 @@ impl Repair {
         }
         Ok(Self {
             wanted: lost.iter().map(|row| row.tag).collect(),
-            feed,
+            outlet,
             newer,
             waiting: Vec::new(),
             waiting_bytes: 0,
@@ -73,7 +73,9 @@ impl Repair {
         event.origin.has_status = false;
         self.waiting_bytes += event.size();
         self.waiting.push((*row, event));
-        if self.waiting_bytes >= BYTES_PER_READING { self.send(report).await } else { Ok(()) }
+        // Under a rate, a reading would be long out of date before so many bytes were sent.
+        let is_full = self.waiting_bytes >= BYTES_PER_READING || self.waiting.len() >= self.outlet.step;
+        if is_full { self.send(report).await } else { Ok(()) }
     }
 
     async fn read_newer(&mut self) -> Result<()> {
@@ -83,8 +85,14 @@ impl Repair {
         Ok(())
     }
 
+    pub(super) async fn finish(mut self, report: &mut Report) -> Result<()> {
+        self.send(report).await?;
+        report.withheld = self.outlet.close().await;
+        Ok(())
+    }
+
     /// Sends the events that wait.
-    pub(super) async fn send(&mut self, report: &mut Report) -> Result<()> {
+    async fn send(&mut self, report: &mut Report) -> Result<()> {
         self.read_newer().await?;
         let mut events = Vec::new();
         for (row, event) in std::mem::take(&mut self.waiting) {
@@ -95,10 +103,9 @@ impl Repair {
             }
         }
         self.waiting_bytes = 0;
-        report.repaired += events.len() as u64;
-        self.feed.add(events).await;
+        self.outlet.add(events, |_| report.repaired += 1).await?;
         while self.newer.is_some() {
-            self.feed.flush().await;
+            self.outlet.feed().flush().await;
             self.read_newer().await?;
             let buried = self.newer.as_mut().map(|newer| newer.keys.buried()).unwrap_or_default();
             if buried.is_empty() {
@@ -106,7 +113,7 @@ impl Repair {
             }
             tracing::warn!("{} keys got a new event during the repair, which is written again behind it", buried.len());
             let event = |record| Event { origin: Origin::default(), content: Content::Record(record), row_key: None };
-            self.feed.add(buried.into_iter().map(event).collect()).await;
+            self.outlet.feed().add(buried.into_iter().map(event).collect()).await;
         }
         Ok(())
     }

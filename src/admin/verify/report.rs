@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::digest::{Digest, RowStatus};
+use crate::admin::outlet::Withheld;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Fate {
@@ -20,8 +21,12 @@ pub(crate) enum Fate {
     Unmappable,
     /// It has no id, and its record may be one whose schema the registry does not give.
     UnknownSchema,
+    /// It was sent just before or just after a move, and has no record here.
+    MaybeMoved,
     Found,
     Pending,
+    /// Its `not_before` time has not come.
+    Scheduled,
     Held,
     Parked,
     Discarded,
@@ -32,16 +37,27 @@ pub(crate) enum Fate {
     Compacted,
     /// Its transaction called `no_events`.
     NoEvent,
+    /// The relay sent it to another cluster than this one.
+    OtherCluster,
+    /// The relay sent it when its topic had another name.
+    OtherTopic,
 }
 
 impl Fate {
     pub(crate) const FAULTS: [Self; 3] = [Self::Missing, Self::Different, Self::Duplicated];
     /// These cannot be judged.
-    pub(crate) const UNDECIDED: [Self; 5] =
-        [Self::MaybeExpired, Self::MaybeCompacted, Self::Superseded, Self::Unmappable, Self::UnknownSchema];
-    pub(crate) const OTHERS: [Self; 9] = [
+    pub(crate) const UNDECIDED: [Self; 6] = [
+        Self::MaybeExpired,
+        Self::MaybeCompacted,
+        Self::Superseded,
+        Self::Unmappable,
+        Self::UnknownSchema,
+        Self::MaybeMoved,
+    ];
+    pub(crate) const OTHERS: [Self; 12] = [
         Self::Found,
         Self::Pending,
+        Self::Scheduled,
         Self::Held,
         Self::Parked,
         Self::Discarded,
@@ -49,7 +65,11 @@ impl Fate {
         Self::Expired,
         Self::Compacted,
         Self::NoEvent,
+        Self::OtherCluster,
+        Self::OtherTopic,
     ];
+    /// These have no record here, and were not looked for where they went.
+    pub(crate) const MOVED: [Self; 3] = [Self::OtherCluster, Self::OtherTopic, Self::MaybeMoved];
 
     pub(crate) fn word(self) -> &'static str {
         match self {
@@ -70,6 +90,10 @@ impl Fate {
             Self::Expired => "expired",
             Self::Compacted => "compacted",
             Self::NoEvent => "no_event",
+            Self::Scheduled => "scheduled",
+            Self::OtherCluster => "other_cluster",
+            Self::OtherTopic => "other_topic",
+            Self::MaybeMoved => "maybe_moved",
         }
     }
 }
@@ -85,6 +109,10 @@ impl RowStatus {
             Self::NoEvent => Some(Fate::NoEvent),
             Self::Discarded => Some(Fate::Discarded),
             Self::Redirected => Some(Fate::Redirected),
+            Self::Scheduled => Some(Fate::Scheduled),
+            Self::OtherCluster => Some(Fate::OtherCluster),
+            Self::OtherTopic => Some(Fate::OtherTopic),
+            Self::MaybeMoved => Some(Fate::MaybeMoved),
         }
     }
 }
@@ -108,6 +136,12 @@ pub(crate) struct Report {
     pub(crate) listed: Vec<Listed>,
     /// Missing events that were sent.
     pub(crate) repaired: u64,
+    /// Missing events that a pause kept from being sent.
+    pub(crate) withheld: Withheld,
+    /// The keys that were asked for, and that no chosen row and no record has.
+    pub(crate) unknown_keys: Vec<String>,
+    /// The moves and renames that the relay has stored, in sentences.
+    pub(crate) changes: Vec<String>,
 }
 
 impl Report {

@@ -6,40 +6,37 @@ use std::time::Duration;
 
 use super::absence::TopicFacts;
 use super::digest::{Digest, HeaderNames, Route, RowStatus, bucket_by_id, hash};
+use super::periods::Place;
 use super::records::name_hash;
 use super::spill::Spill;
-use crate::admin::selectors::Selectors;
-use crate::config::{Partitioner, Settings, quote};
+use super::standing::{EXTRAS, Outboxes, Standing};
+use crate::admin::selectors::{Selectors, has_key};
+use crate::config::{Partitioner, Settings};
 use crate::error::Result;
 use crate::mapping::schemas::SchemaIds;
 use crate::mapping::{Content, Event, Record, Role, Rules};
-use crate::pipeline::{Selection, TableScan};
+use crate::pipeline::TableScan;
 use crate::postgres::catalog::Table;
-use crate::postgres::outbox::dates::Dates;
 use crate::postgres::outbox::filter::Filter;
-use crate::postgres::outbox::tags::Listed;
-use crate::postgres::store::diverted::{self, Outline};
-use crate::postgres::store::state::State;
-use crate::postgres::store::{held, known_slots, migrations, parked_events};
-use crate::postgres::{Server, Sql, setup};
-use crate::sink::kafka::partition_hash;
+use crate::postgres::store::diverted::{self, Diversion, Outline};
+use crate::postgres::store::{held, parked_events};
+use crate::postgres::{Server, Sql};
 use crate::telemetry::Health;
-
-/// What is read along with each row, as [`RowSource::digest`] names it.
-pub(super) const EXTRAS: usize = 7;
 
 pub(super) struct RowSource {
     pub(super) server: Server,
     selectors: Selectors,
-    selections: Vec<Selection>,
+    /// The keys that were asked for, and that no chosen row has had so far.
+    pub(super) rowless_keys: Vec<String>,
+    pub(super) outboxes: Outboxes,
+    ignores_moves: bool,
     rules: Rules,
     partitioner: Partitioner,
-    is_set_up: bool,
-    /// False if another program feeds the topics.
-    pub(super) has_relay: bool,
     has_own_times: bool,
     /// Hashes of the events that are set aside, in order.
     set_aside: Vec<(RowStatus, Vec<u64>)>,
+    /// When each event was retried or redirected, by the same hashes.
+    diverted_ms: HashMap<u64, i64>,
     pub(super) latecomers: Arc<HashSet<u64>>,
     pub(super) topics: Vec<String>,
     pub(super) facts: Vec<TopicFacts>,
@@ -67,60 +64,27 @@ fn outline_hash(outline: &Outline<'_>) -> u64 {
     }
 }
 
-/// In SQL, a number that tells a row from the others of its table at each reading.
-fn tag_sql(table: &Table) -> String {
-    let is_in_key = |name: &&String| table.declared(name).is_in_primary_key;
-    let key: Vec<String> =
-        table.columns.iter().map(|column| &column.name).filter(is_in_key).map(|name| quote(name)).collect();
-    let parts = if key.is_empty() { "tableoid, ctid, xmin".to_owned() } else { key.join(", ") };
-    format!("pg_catalog.hashtextextended(row({parts})::text, 0)")
-}
-
 impl RowSource {
-    /// Reads the relay's state. That comes before the rows and the records, so whatever it calls delivered is in both.
-    pub(super) async fn open(settings: &Settings, selectors: &Selectors) -> Result<Self> {
+    /// With `ignores_moves`, each delivered row should have a record where the settings would send it today.
+    pub(super) async fn open(settings: &Settings, selectors: &Selectors, ignores_moves: bool) -> Result<Self> {
         let sql = Sql::connect(settings.target()?).await?.giving_way(Duration::MAX).await?;
-        let tables = setup::mappable(&sql, settings).await?;
-        let is_set_up = migrations::is_present(&sql).await?;
-        if is_set_up {
-            known_slots::warn_if_unknown(&sql, &settings.slot).await;
-        }
-        let state = if is_set_up { State::read(&sql, &settings.slot).await? } else { None };
-        // Until a relay has held an adopted slot, the other program is still the one that delivers.
-        let state = state.filter(|state| state.position.is_some());
-        let mut selections = Vec::new();
-        for (position, table) in tables.iter().enumerate() {
-            let recorded = state.as_ref().and_then(|state| state.tables.iter().find(|recorded| recorded.is_of(table)));
-            // Where no relay runs, the marks are a poller's. Debezium makes none.
-            let is_polled = recorded.is_none() && settings.rules.router.is_none();
-            let table = if is_polled { table.clone().with_status(&settings.status_words) } else { table.clone() };
-            let flag = |filter: &Filter| format!("({filter})::int");
-            let declared = if is_set_up { Listed::read(&sql, &table).await?.declared() } else { Filter::none() };
-            let dates = Dates::read_if_any(&sql, &table, settings.time_zone.as_deref()).await?;
-            let chosen = selectors.filter(&sql, &table, settings).await?;
-            // Any other date is that of a mark, which is made after the record.
-            let written = if table.column(Role::CreatedAt).is_some() { dates.as_ref() } else { None };
-            let extras = vec![
-                flag(&chosen),
-                flag(&Filter::on_their_way(&table, recorded)),
-                flag(&Filter::failed(&table)),
-                flag(&declared),
-                dates.as_ref().map_or_else(|| "null".to_owned(), Dates::latest_ms),
-                written.map_or_else(|| "null".to_owned(), Dates::earliest_us),
-                tag_sql(&table),
-            ];
-            selections.push(Selection { extras, ..Selection::new(position, &table, chosen) });
+        let mut outboxes = Outboxes::open(&sql, settings).await?;
+        for index in 0..outboxes.selections.len() {
+            let table = &outboxes.selections[index].table;
+            let in_time = selectors.in_time(&sql, table, settings).await?;
+            let with_keys = selectors.with_keys(&sql, table, settings).await?;
+            outboxes.choose(index, in_time, with_keys);
         }
         let mut source = Self {
             server: sql.server.clone(),
             selectors: selectors.clone(),
-            selections,
+            rowless_keys: selectors.keys.clone(),
+            ignores_moves,
             rules: settings.rules.clone(),
             partitioner: settings.kafka.partitioner,
-            is_set_up,
-            has_relay: state.is_some(),
             has_own_times: settings.rules.has_own_times() && !settings.kafka.stamps_when_sent,
             set_aside: Vec::new(),
+            diverted_ms: HashMap::new(),
             latecomers: Arc::default(),
             topics: Vec::new(),
             facts: Vec::new(),
@@ -129,7 +93,8 @@ impl RowSource {
             widened: HashSet::new(),
             schemas_in_use: HashSet::new(),
             header_names: HeaderNames::new(settings.rules.router.is_some()),
-            table_keys: tables.iter().map(Table::key).collect(),
+            table_keys: outboxes.selections.iter().map(|selection| selection.table.key()).collect(),
+            outboxes,
         };
         sql.close().await;
         source.read_set_aside(settings).await?;
@@ -138,7 +103,7 @@ impl RowSource {
 
     /// An event goes from held to parked to diverted, and never back. They are read in that order, so that none slips through.
     pub(super) async fn read_set_aside(&mut self, settings: &Settings) -> Result<()> {
-        if !self.is_set_up {
+        if !self.outboxes.is_set_up {
             return Ok(());
         }
         let sql = Sql::reconnect(&self.server).await?.giving_way(Duration::MAX).await?;
@@ -151,8 +116,9 @@ impl RowSource {
         held::for_each(&sql, &settings.slot, note).await?;
         parked_events::outlines(&sql, &settings.slot, |outline| parked.push(outline_hash(&outline))).await?;
         let mut latecomers = HashSet::new();
-        let note = |outline: Outline<'_>, sent_to: Option<&str>| {
+        let note = |Diversion { outline, sent_to, at_ms }: Diversion<'_>| {
             let Some(sent_to) = sent_to else { return discarded.push(outline_hash(&outline)) };
+            self.diverted_ms.extend(at_ms.map(|at_ms| (outline_hash(&outline), at_ms)));
             latecomers.insert(name_hash(outline.id.map(str::as_bytes), outline.key));
             if outline.topic.unwrap_or_default() != sent_to {
                 redirected.push(outline_hash(&outline));
@@ -186,18 +152,18 @@ impl RowSource {
         if self.widened.is_empty() {
             return false;
         }
-        for selection in &mut self.selections {
+        for selection in &mut self.outboxes.selections {
             selection.filter = Filter::all();
         }
         true
     }
 
     pub(super) fn has_value_formats(&self) -> bool {
-        self.selections.iter().any(|selection| selection.table.facts.block.value_format.is_some())
+        self.outboxes.selections.iter().any(|selection| selection.table.facts.block.value_format.is_some())
     }
 
     pub(super) fn scan(&self, settings: &Settings) -> TableScan {
-        TableScan::start(settings, &Health::new(), &self.server, self.selections.clone())
+        TableScan::start(settings, &Health::new(), &self.server, self.outboxes.selections.clone())
     }
 
     /// `progress` is told how many rows have been read, and about how many there are.
@@ -237,13 +203,20 @@ impl RowSource {
 
     /// `None` for a row that is neither chosen nor a rival of those that are.
     pub(super) fn digest(&mut self, event: &Event, extras: &[Option<i64>; EXTRAS]) -> Option<Digest> {
-        let &[is_in_time, is_pending, is_failed, is_declared, time_ms, written_us, tag] = extras;
-        let is_chosen = is_in_time == Some(1) && self.selectors.chooses(event);
+        let standing = Standing::read(extras);
+        let is_chosen = standing.is_in_time && self.selectors.chooses(event);
+        if is_chosen {
+            self.rowless_keys.retain(|key| !has_key(event, key));
+        }
         if !is_chosen && !event.topic().is_some_and(|topic| self.widened.contains(topic)) {
             return None;
         }
         let table = usize::from(event.origin.table.unwrap_or_default());
-        let tag = hash((table, tag));
+        let tag = hash((table, standing.tag));
+        // An event that waited for its time is as old as that time. Nothing is known to be older than an unknown time.
+        let is_delayed = standing.due_us > standing.written_us;
+        let time_ms = standing.time_ms.map(|time_ms| standing.due_ms().map_or(time_ms, |due_ms| due_ms.max(time_ms)));
+        let written_us = standing.written_us.max(standing.due_us);
         let digest = match &event.content {
             Content::Record(record) if !record.is_deferred() => self.digest_record(record, table, time_ms),
             _ => {
@@ -260,12 +233,23 @@ impl RowSource {
         let is_among = |hashes: &[u64]| !hashes.is_empty() && hashes.binary_search(&outline_hash(&outline)).is_ok();
         let status = match self.set_aside.iter().find(|(_, hashes)| is_among(hashes)) {
             Some(&(status, _)) => status,
-            None if is_declared == Some(1) => RowStatus::NoEvent,
-            None if is_failed == Some(1) => RowStatus::Parked,
-            None if is_pending == Some(1) => RowStatus::Pending,
-            None => RowStatus::Delivered,
+            None if standing.status == RowStatus::Delivered => self.status_of_delivered(&standing, table, &outline),
+            None => standing.status,
         };
-        Some(Digest { tag, written_us, status, is_chosen, ..digest })
+        Some(Digest { tag, written_us, status, is_chosen, is_delayed, ..digest })
+    }
+
+    fn status_of_delivered(&self, standing: &Standing, table: usize, outline: &Outline<'_>) -> RowStatus {
+        let Some(topic) = outline.topic.filter(|_| !self.ignores_moves) else { return RowStatus::Delivered };
+        let periods = &self.outboxes.periods[table];
+        let diverted_ms =
+            if self.diverted_ms.is_empty() { None } else { self.diverted_ms.get(&outline_hash(outline)).copied() };
+        match periods.place(periods.not_before(standing.span, standing.due_ms().max(diverted_ms)), topic) {
+            Place::Here => RowStatus::Delivered,
+            Place::OtherCluster => RowStatus::OtherCluster,
+            Place::OtherTopic => RowStatus::OtherTopic,
+            Place::Unsure => RowStatus::MaybeMoved,
+        }
     }
 
     fn digest_record(&mut self, record: &Record, table: usize, time_ms: Option<i64>) -> Digest {
@@ -274,12 +258,8 @@ impl RowSource {
             Digest::of(topic, record.key(), record.value(), record.headers(), |name| self.header_names.add(name));
         let facts = &mut self.facts[topic as usize];
         facts.has_rows_without_id |= digest.id.is_none();
-        facts.has_shared_keys |= !has_unique_keys(&self.selections[table].table);
-        let route = match (record.partition(), record.partition_key()) {
-            (Some(partition), _) => Route::Exactly(partition.cast_unsigned()),
-            (None, Some(key)) => Route::Hashed(partition_hash(key, self.partitioner)),
-            (None, None) => Route::Any,
-        };
+        facts.has_shared_keys |= !has_unique_keys(&self.outboxes.selections[table].table);
+        let route = Route::of(record, self.partitioner);
         Digest { route, time_ms: if self.has_own_times { Some(record.timestamp_ms()) } else { time_ms }, ..digest }
     }
 }

@@ -1,16 +1,18 @@
 //! `dead-letters`
 
+use std::num::NonZeroU32;
 use std::ops::ControlFlow;
 
 use clap::ArgGroup;
 use clap::builder::NonEmptyStringValueParser;
 use serde_json::{Value, json};
 
-use crate::admin::dead_letters::{self, Choice, Retried, Shown};
+use crate::admin::dead_letters::{self, Choice, Retried, Retry, Shown};
 use crate::cli::output::{self, JsonArray, Table, bytes_json, print, print_json_part};
 use crate::config::Settings;
 use crate::error::{Error, Result, printable};
 use crate::mapping::oversized::{Cut, ParkedRow};
+use crate::pipeline::Context;
 use crate::postgres::store::parked_events::{Body, Summary};
 
 const EXAMPLES: &str = "\
@@ -18,6 +20,7 @@ Examples:
   outbox-relay dead-letters list --topic orders --since 2h
   outbox-relay dead-letters retry 7 8
   outbox-relay dead-letters retry --topic ordres --to-topic orders
+  outbox-relay dead-letters retry --all --from-row --rate 100
   outbox-relay dead-letters discard --error 'too large' --older-than 30d";
 
 #[derive(clap::Subcommand)]
@@ -40,6 +43,12 @@ pub(in crate::cli) enum Command {
         /// Publish to this topic instead of each letter's own
         #[arg(long, value_name = "TOPIC")]
         to_topic: Option<String>,
+        /// Send what each letter's row gives now, as after the row was corrected
+        #[arg(long)]
+        from_row: bool,
+        /// Send no more than this many events a second
+        #[arg(long, value_name = "N")]
+        rate: Option<NonZeroU32>,
     },
     /// Delete parked events for good. Unless they are named by id, it asks first
     Discard {
@@ -96,13 +105,16 @@ pub(in crate::cli) async fn execute(command: Command, settings: &Settings) -> Re
         Command::List { selectors, json } => list(settings, selectors, json).await,
         Command::Show { id } => show(settings, id).await,
         Command::Discard { letters, yes } => discard(settings, letters, yes).await,
-        Command::Retry { letters: Letters { ids, selectors, .. }, to_topic } => {
+        Command::Retry { letters: Letters { ids, selectors, .. }, to_topic, from_row, rate } => {
             let none = selectors.none();
-            let retry = dead_letters::retry(settings, selectors.among(ids), to_topic.as_deref(), print_retried);
-            match Box::pin(retry).await? {
-                0 => print(none),
-                _ => Ok(()),
+            let mut request = Retry::of(selectors.among(ids));
+            if let Some(topic) = to_topic {
+                request = request.redirect(topic);
             }
+            if let Some(rate) = rate {
+                request = request.rate(rate);
+            }
+            retry(settings, if from_row { request.read_rows_again() } else { request }, none).await
         }
     }
 }
@@ -144,18 +156,38 @@ async fn discard(settings: &Settings, Letters { ids, selectors, .. }: Letters, y
     }
 }
 
-fn print_retried(letters: &[(i64, Retried)]) -> Result<()> {
-    let mut lines = Vec::new();
-    for (id, retried) in letters {
-        match retried {
-            Retried::Delivered => lines.push(format!("delivered {id}")),
-            Retried::TakenByAnother => lines.push(format!("{id} was taken by another retry")),
-            Retried::Failed(reason) => {
-                tracing::error!("dead letter {id} failed again: {}", printable(reason.summary()))
+async fn retry(settings: &Settings, request: Retry, none: &str) -> Result<()> {
+    let (mut all, mut failed, mut not_tried) = (0, 0, 0);
+    let report = |letters: &[(i64, Retried)]| {
+        all += letters.len();
+        let mut lines = Vec::new();
+        for (id, retried) in letters {
+            match retried {
+                Retried::Delivered => lines.push(format!("delivered {id}")),
+                Retried::TakenByAnother => lines.push(format!("{id} was taken by another retry")),
+                Retried::Kept(cause) => {
+                    failed += 1;
+                    tracing::error!("dead letter {id} failed again: {cause}");
+                }
+                Retried::NotTried(cause) => {
+                    not_tried += 1;
+                    tracing::warn!("dead letter {id} was not tried: {cause}");
+                }
             }
         }
+        if lines.is_empty() { Ok(()) } else { print(lines.join("\n")) }
+    };
+    let (context, _) = Context::for_kafka(settings)?;
+    request.run(context, report).await?;
+    match (failed, not_tried) {
+        _ if all == 0 => print(none),
+        (0, 0) => Ok(()),
+        (_, 0) => Err(Error::setup(format!("{failed} of {all} dead letters failed again, and were kept"))),
+        (0, _) => Err(Error::setup(format!("{not_tried} of {all} dead letters were not tried, and were kept"))),
+        _ => Err(Error::setup(format!(
+            "{failed} of {all} dead letters failed again and {not_tried} were not tried, and all those were kept"
+        ))),
     }
-    if lines.is_empty() { Ok(()) } else { print(lines.join("\n")) }
 }
 
 fn cells(letter: &Summary) -> [String; 6] {

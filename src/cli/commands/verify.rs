@@ -1,5 +1,7 @@
 //! `verify`
 
+use std::num::NonZeroU32;
+
 use serde_json::{Map, Value, json};
 
 use crate::admin::verify::{self, Fate, Listed, Report, Verify};
@@ -11,8 +13,8 @@ use crate::error::{Error, Result, printable};
 const EXAMPLES: &str = "\
 Examples:
   outbox-relay verify --since 1d             did we lose anything?
-  outbox-relay verify --key order-7-placed   where is my event?
-  outbox-relay verify --all --repair";
+  outbox-relay verify --key order-7-placed   is this one intact? `find` tells its story
+  outbox-relay verify --all --repair --rate 500";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -22,13 +24,20 @@ pub(in crate::cli) struct Args {
     /// Send the events that are proven missing, and that override nothing newer
     #[arg(long)]
     repair: bool,
+    /// Repair no more than this many events a second
+    #[arg(long, value_name = "N", requires = "repair")]
+    rate: Option<NonZeroU32>,
+    /// Judge also the events that the relay sent to another cluster, or under an earlier name of their topic
+    #[arg(long)]
+    ignore_moves: bool,
     /// Print a JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<()> {
-    let request = Verify { rows: (&args.rows).into(), is_repair: args.repair };
+    let request =
+        Verify { rows: (&args.rows).into(), is_repair: args.repair, rate: args.rate, ignores_moves: args.ignore_moves };
     let report =
         output::with_progress(async |progress| Box::pin(verify::verify(settings, &request, progress)).await).await?;
     if args.json {
@@ -36,8 +45,22 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
     } else {
         print_report(&report, !request.rows.keys.is_empty())?;
     }
+    report.withheld.check()?;
     match (report.count(Fate::Missing) - report.repaired, report.count(Fate::Different)) {
-        (0, 0) => Ok(()),
+        (0, 0) if report.unknown_keys.is_empty() => Ok(()),
+        (0, 0) => {
+            let keys: Vec<String> = report.unknown_keys.iter().map(|key| format!("{key:?}")).collect();
+            let (searched, hint) = if request.rows.topics.is_empty() {
+                (
+                    "chosen row",
+                    "If its row was deleted, add --topic to search kafka. `outbox-relay find` also takes an id.",
+                )
+            } else {
+                ("chosen row and no record of those topics", "`outbox-relay find` also takes an id.")
+            };
+            Err(Error::setup(format!("nothing was verified for key {}: no {searched} has it", keys.join(", ")))
+                .with_hint(hint))
+        }
         (missing, different) => {
             let error = Error::setup(format!("{missing} events are missing from kafka, and {different} are different"));
             Err(if missing > 0 && !args.repair {
@@ -62,8 +85,7 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
         }
     }
     if is_by_key && report.checked() == 0 {
-        let advice = if report.listed.is_empty() { "; if it was deleted, add --topic to search kafka" } else { "" };
-        return print(format!("no row has that key{advice}"));
+        return print("no row has that key");
     }
     let fates = Fate::FAULTS.into_iter().filter(|&fate| !is_by_key || report.count(fate) > 0);
     let fates = fates.chain(Fate::UNDECIDED.into_iter().chain(Fate::OTHERS).filter(|&fate| report.count(fate) > 0));
@@ -72,6 +94,19 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
     if let undecided @ 1.. = Fate::UNDECIDED.into_iter().map(|fate| report.count(fate)).sum::<u64>() {
         print(format!(
             "{undecided} events cannot be judged, and a repair leaves them alone; `replay` sends any event"
+        ))?;
+    }
+    let moved: u64 = Fate::MOVED.into_iter().map(|fate| report.count(fate)).sum();
+    if moved + report.count(Fate::Missing) > 0 {
+        for change in &report.changes {
+            print(printable(change))?;
+        }
+    }
+    if moved > 0 {
+        print(format!(
+            "{moved} events are not here, and were not looked for where the relay sent them, so they are not proven safe. To \
+             check them, run `verify` with the settings of that time. If that cluster or topic has lost them, or nobody \
+             will read it, add --ignore-moves to count them as missing, which lets a repair send them here."
         ))?;
     }
     if report.repaired > 0 {
@@ -98,6 +133,8 @@ fn report_json(report: &Report) -> Value {
         object.insert(fate.word().to_owned(), report.count(fate).into());
     }
     object.insert("repaired".to_owned(), report.repaired.into());
+    object.insert("unknown_keys".to_owned(), report.unknown_keys.clone().into());
+    object.insert("changes".to_owned(), report.changes.clone().into());
     object.insert("events".to_owned(), report.listed.iter().map(event).collect());
     object.into()
 }

@@ -1,5 +1,8 @@
 //! `outbox_relay.diverted_events`: the events that were discarded, redirected or retried.
 
+#[cfg(feature = "cli")]
+pub(crate) mod set_aside;
+
 use crate::config::Settings;
 use crate::error::Result;
 use crate::mapping::Event;
@@ -55,12 +58,21 @@ pub(super) fn noting_discarded() -> String {
     )
 }
 
-/// Visits each event, with the topic that it was sent to.
 #[cfg(feature = "cli")]
-pub(crate) async fn for_each(sql: &Sql, slot: &str, mut visit: impl FnMut(Outline<'_>, Option<&str>)) -> Result<()> {
-    let query = "select table_name, event_id, topic, key, sent_to from outbox_relay.diverted_events where slot = $1";
+pub(crate) struct Diversion<'a> {
+    pub(crate) outline: Outline<'a>,
+    /// `None` if it was discarded.
+    pub(crate) sent_to: Option<&'a str>,
+    /// `None` if an earlier release noted it.
+    pub(crate) at_ms: Option<i64>,
+}
+
+#[cfg(feature = "cli")]
+pub(crate) async fn for_each(sql: &Sql, slot: &str, mut visit: impl FnMut(Diversion<'_>)) -> Result<()> {
+    let query = "select table_name, event_id, topic, key, sent_to, (extract(epoch from diverted_at) * 1000)::bigint
+        from outbox_relay.diverted_events where slot = $1";
     let visit_row = |row: tokio_postgres::Row| {
-        visit(Outline::read(&row)?, row.try_get(4)?);
+        visit(Diversion { outline: Outline::read(&row)?, sent_to: row.try_get(4)?, at_ms: row.try_get(5)? });
         Ok(())
     };
     sql.for_each(query, &[&slot], visit_row).await.map(drop)

@@ -1,11 +1,13 @@
-//! Reading dead letters back, and settling them, for the commands.
+//! Reading dead letters back, and settling them.
 
 use std::collections::HashSet;
 
 use tokio_postgres::Row;
 use tokio_postgres::types::PgLsn;
 
-use super::diverted::{self, Outline};
+use super::diverted;
+#[cfg(feature = "cli")]
+use super::diverted::Outline;
 use crate::error::Result;
 use crate::mapping::{Parts, Record, RecordArena, RowKey, SourceRow};
 use crate::pgoutput::Column;
@@ -17,8 +19,10 @@ const BATCH_BYTES: i64 = 4 << 20;
 /// What is known about a letter, without the event itself.
 pub(crate) struct Summary {
     pub(crate) id: i64,
+    #[cfg(feature = "cli")]
     pub(crate) parked_at: std::time::SystemTime,
     pub(crate) error: String,
+    #[cfg(feature = "cli")]
     pub(crate) attempts: i32,
     pub(crate) table: Option<String>,
     pub(crate) event_id: Option<String>,
@@ -44,8 +48,10 @@ pub(crate) enum Body {
 fn summary(row: &Row) -> Result<Summary> {
     Ok(Summary {
         id: row.try_get("id")?,
+        #[cfg(feature = "cli")]
         parked_at: row.try_get("parked_at")?,
         error: row.try_get("error")?,
+        #[cfg(feature = "cli")]
         attempts: row.try_get("attempts")?,
         table: row.try_get("table_name")?,
         event_id: row.try_get("event_id")?,
@@ -111,17 +117,20 @@ impl Letters {
     }
 
     /// Of those that no page has had yet.
+    #[cfg(feature = "cli")]
     pub(crate) async fn count(&self, sql: &Sql) -> Result<i64> {
         let Some(left) = self.left else { return Ok(0) };
         self.query(sql, "select count(*) from", left, "").await?.first().map_or(Ok(0), |row| Ok(row.try_get(0)?))
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) async fn summaries(&self, sql: &Sql, page: Page) -> Result<Vec<Summary>> {
         let select = "select id, parked_at, error, attempts, table_name, event_id, topic, key from";
         self.query(sql, select, page, "order by id").await?.iter().map(summary).collect()
     }
 
     /// Returns their ids in order.
+    #[cfg(feature = "cli")]
     pub(crate) async fn discard(&self, sql: &Sql, page: Page) -> Result<Vec<i64>> {
         let noting = diverted::noting_discarded();
         let end =
@@ -165,6 +174,7 @@ pub(crate) async fn lock(sql: &Sql, ids: &[i64]) -> Result<HashSet<i64>> {
     sql.query(query, &[&ids]).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
 }
 
+#[cfg(feature = "cli")]
 pub(crate) async fn outlines(sql: &Sql, slot: &str, mut visit: impl FnMut(Outline<'_>)) -> Result<()> {
     let query = "select table_name, event_id, topic, key from outbox_relay.dead_letters where slot = $1";
     let visit_row = |row: Row| {

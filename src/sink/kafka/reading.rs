@@ -1,4 +1,6 @@
-//! Reads back what topics hold, for `verify`.
+//! Reads back what topics hold, for `verify` and `find`.
+
+mod seeking;
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -93,6 +95,29 @@ pub(crate) async fn describe_topics(cluster: &Cluster, topics: &[String]) -> Vec
     configs
 }
 
+pub(crate) async fn cluster_id(cluster: &Arc<Cluster>) -> Result<String> {
+    let cluster = cluster.clone();
+    let ask = move || {
+        let consumer = cluster.consumer("read_uncommitted")?;
+        // Asking for the id does not connect by itself.
+        let answer = consumer.fetch_metadata(Some("__consumer_offsets"), time_limit::KAFKA_METADATA).ok();
+        answer.and_then(|_| consumer.client().fetch_cluster_id(time_limit::KAFKA_METADATA)).ok_or_else(|| {
+            poll_for_errors(&consumer);
+            Error::unavailable(consumer.context().outage())
+        })
+    };
+    tokio::task::spawn_blocking(ask)
+        .await
+        .map_err(|error| Error::unavailable(format!("reading kafka failed: {error}")))?
+}
+
+/// Polling is how a consumer learns why the brokers do not answer.
+fn poll_for_errors(consumer: &BaseConsumer<Callbacks>) {
+    for _ in 0..20 {
+        drop(consumer.poll(Duration::ZERO));
+    }
+}
+
 /// Its methods block.
 pub(crate) struct TopicReader {
     committed: Arc<BaseConsumer<Callbacks>>,
@@ -112,20 +137,24 @@ impl TopicReader {
         start: Start<'_>,
         visit: impl FnMut(Stored<'_>) -> Result<()>,
     ) -> Result<Vec<Range<i64>>> {
-        let explain = |error: KafkaError| match error.rdkafka_error_code() {
+        let explain = |error| self.explain(topic, &error);
+        let Some((starts, ends)) = self.bounds(topic, start).map_err(explain)? else { return Ok(Vec::new()) };
+        self.committed.assign(&starts).map_err(explain)?;
+        self.read_to(topic, ends.iter().copied().map(Some).collect(), visit).map_err(explain)??;
+        // These come last, since a partition may have been trimmed while it was read.
+        let firsts = offsets(&self.any, topic, ends.len(), Offset::Beginning).map_err(explain)?;
+        Ok(firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect())
+    }
+
+    fn explain(&self, topic: &str, error: &KafkaError) -> Error {
+        match error.rdkafka_error_code() {
             Some(Code::TopicAuthorizationFailed) => Error::setup(format!("not authorized to read kafka topic {topic}"))
                 .with_hint("Allow Read and DescribeConfigs on it."),
             Some(Code::BrokerTransportFailure | Code::AllBrokersDown) => {
                 Error::unavailable(self.any.context().outage())
             }
             _ => Error::unavailable(format!("cannot read kafka topic {topic}: {error}")),
-        };
-        let Some((starts, ends)) = self.bounds(topic, start).map_err(explain)? else { return Ok(Vec::new()) };
-        self.committed.assign(&starts).map_err(explain)?;
-        self.read_to(topic, &ends, visit).map_err(explain)??;
-        // These come last, since a partition may have been trimmed while it was read.
-        let firsts = offsets(&self.any, topic, ends.len(), Offset::Beginning).map_err(explain)?;
-        Ok(firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect())
+        }
     }
 
     pub(crate) fn read_one<T>(
@@ -142,21 +171,20 @@ impl TopicReader {
         (message.offset() == offset).then(|| read(Stored(message)))
     }
 
-    fn bounds(&self, topic: &str, start: Start<'_>) -> KafkaResult<Option<(TopicPartitionList, Vec<i64>)>> {
-        // Polling is how a consumer learns why the brokers do not answer.
-        let poll = || drop(self.any.poll(Duration::ZERO));
-        poll();
-        let metadata = self
-            .any
-            .fetch_metadata(Some(topic), time_limit::KAFKA_READING)
-            .inspect_err(|_| (0..20).for_each(|_| poll()))?;
+    /// How many it has. `None` if there is no such topic.
+    fn partitions(&self, topic: &str, limit: Duration) -> KafkaResult<Option<usize>> {
+        drop(self.any.poll(Duration::ZERO));
+        let metadata = self.any.fetch_metadata(Some(topic), limit).inspect_err(|_| poll_for_errors(&self.any))?;
         let Some(found) = metadata.topics().first() else { return Ok(None) };
         match found.error().map(Code::from) {
-            Some(Code::UnknownTopicOrPartition | Code::InvalidTopic) => return Ok(None),
-            Some(code) => return Err(KafkaError::MetadataFetch(code)),
-            None => {}
+            Some(Code::UnknownTopicOrPartition | Code::InvalidTopic) => Ok(None),
+            Some(code) => Err(KafkaError::MetadataFetch(code)),
+            None => Ok(Some(found.partitions().len())),
         }
-        let count = found.partitions().len();
+    }
+
+    fn bounds(&self, topic: &str, start: Start<'_>) -> KafkaResult<Option<(TopicPartitionList, Vec<i64>)>> {
+        let Some(count) = self.partitions(topic, time_limit::KAFKA_READING)? else { return Ok(None) };
         let at = |offset| each_partition(topic, count, offset);
         let ends = |consumer| offsets(consumer, topic, count, Offset::End);
         // Another producer's open transaction hides the committed records that follow it.
@@ -184,15 +212,14 @@ impl TopicReader {
         Ok(Some((starts, written)))
     }
 
-    /// The inner error is the visitor's.
-    fn read_to(
+    /// Reads each partition that has an end. The inner error is the visitor's.
+    fn read_to<E>(
         &self,
         topic: &str,
-        ends: &[i64],
-        mut visit: impl FnMut(Stored<'_>) -> Result<()>,
-    ) -> KafkaResult<Result<()>> {
-        let mut open_ends: Vec<Option<i64>> = ends.iter().copied().map(Some).collect();
-        let mut open = open_ends.len();
+        mut open_ends: Vec<Option<i64>>,
+        mut visit: impl FnMut(Stored<'_>) -> Result<(), E>,
+    ) -> KafkaResult<Result<(), E>> {
+        let mut open = open_ends.iter().flatten().count();
         let mut silent_since = None;
         while open > 0 {
             let finished = match self.committed.poll(Duration::from_millis(100)) {
@@ -238,7 +265,7 @@ fn each_partition(topic: &str, count: usize, offset: Offset) -> KafkaResult<Topi
     list.set_all_offsets(offset).map(|()| list)
 }
 
-/// The beginning or the end of each partition.
+/// The beginning or the end of each partition, or its first offset from a time on. That is negative where there is none.
 fn offsets(consumer: &BaseConsumer<Callbacks>, topic: &str, count: usize, which: Offset) -> KafkaResult<Vec<i64>> {
     let list = consumer.offsets_for_times(each_partition(topic, count, which)?, time_limit::KAFKA_READING)?;
     list.elements().iter().map(|found| found.error().map(|()| found.offset().to_raw().unwrap_or(0))).collect()

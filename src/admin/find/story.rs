@@ -1,0 +1,133 @@
+//! What is known of one event.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+use serde_json::{Map, Value};
+
+use crate::admin::selectors::unwrapped;
+use crate::mapping::Record;
+use crate::sink::kafka::reading::Stored;
+
+const MOST_COPIES: usize = 100;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum State {
+    Pending,
+    Scheduled,
+    Held,
+    Parked,
+    Sent,
+    /// Its dead letter was discarded.
+    Discarded,
+    /// Its row is no event.
+    NoEvent,
+    /// No relay keeps a state for its table, and no copy was found.
+    #[default]
+    Unknown,
+}
+
+impl State {
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Scheduled => "scheduled",
+            Self::Held => "held",
+            Self::Parked => "parked",
+            Self::Sent => "sent",
+            Self::Discarded => "discarded",
+            Self::NoEvent => "no_event",
+            Self::Unknown => "unknown",
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Story {
+    pub(crate) state: State,
+    /// Why it is in that state, or how it came to be.
+    pub(crate) reason: Option<String>,
+    pub(crate) id: Option<String>,
+    pub(crate) key: Option<Vec<u8>>,
+    pub(crate) topic: Option<String>,
+    pub(crate) table: Option<String>,
+    /// The columns that name its row. `None` if it has no row any more, or never had one.
+    pub(crate) row: Option<Map<String, Value>>,
+    pub(crate) written_ms: Option<i64>,
+    pub(crate) not_before_ms: Option<i64>,
+    pub(crate) dead_letter: Option<i64>,
+    pub(crate) copies: Vec<Copy>,
+    /// What its row gives today.
+    pub(super) record: Option<Record>,
+    /// Where it may have been sent.
+    pub(super) topics: BTreeSet<String>,
+    /// Its records are stamped with one of these times, or a little later, unless they were late or replayed.
+    pub(super) times_ms: Vec<i64>,
+}
+
+pub(crate) struct Copy {
+    pub(crate) topic: String,
+    pub(crate) partition: i32,
+    pub(crate) offset: i64,
+    pub(crate) time_ms: Option<i64>,
+    /// Its value is not the one that the row gives today.
+    pub(crate) differs: bool,
+    /// `replay --header` sent it.
+    pub(crate) is_replay: bool,
+}
+
+impl Story {
+    pub(super) fn rank(&self, wanted: &str) -> impl Ord + use<> {
+        let has_id = self.id.as_deref().is_some_and(|id| id.eq_ignore_ascii_case(wanted));
+        let time_ms = self.written_ms.or_else(|| self.copies.first()?.time_ms);
+        Reverse((has_id, self.table.is_some(), time_ms))
+    }
+
+    /// The id alone does not tell, since another table or another database may use it too.
+    pub(super) fn owns(&self, stored: &Stored<'_>) -> bool {
+        let Some(record) = &self.record else {
+            return match (&self.id, stored.id()) {
+                (Some(own), Some(id)) => own.as_bytes() == unwrapped(id),
+                (own, id) => {
+                    own.is_none() && id.is_none() && self.table.is_some() && self.key.as_deref() == stored.key()
+                }
+            };
+        };
+        if record.key() != stored.key() {
+            return false;
+        }
+        match (record.headers().find(|(name, _)| *name == "id").and_then(|(_, id)| id), stored.id()) {
+            (Some(own), Some(id)) => unwrapped(own) == unwrapped(id),
+            _ => !self.differs_from(stored),
+        }
+    }
+
+    fn differs_from(&self, stored: &Stored<'_>) -> bool {
+        self.record.as_ref().is_some_and(|record| record.value() != stored.value())
+    }
+
+    /// Returns false if it has too many already.
+    pub(super) fn add_copy(&mut self, topic: &str, stored: &Stored<'_>) -> bool {
+        let differs = self.differs_from(stored);
+        // What the relay stores of its progress is a second behind.
+        if !differs && matches!(self.state, State::Pending | State::Unknown) && self.topic.as_deref() == Some(topic) {
+            self.state = State::Sent;
+            self.reason = None;
+        }
+        let copy = Copy {
+            topic: topic.to_owned(),
+            partition: stored.partition(),
+            offset: stored.offset(),
+            time_ms: stored.timestamp_ms(),
+            differs,
+            is_replay: stored.headers().any(|(name, _)| name == crate::admin::replay::ADDED_HEADERS),
+        };
+        let has_room = self.copies.len() < MOST_COPIES;
+        if has_room {
+            let place =
+                self.copies.partition_point(|other| (other.time_ms, other.offset) <= (copy.time_ms, copy.offset));
+            self.copies.insert(place, copy);
+        }
+        has_room
+    }
+}
