@@ -7,6 +7,9 @@ KAFKA_VERSION=4.4.0
 DEBEZIUM_VERSION=3.7.1.Final
 APICURIO_VERSION=2.6.13.Final
 CONFLUENT_CLIENT_VERSION=2.16.2
+CLOUDEVENTS_SDK_VERSION=2.2.0
+OTLP_DEFINITIONS_VERSION=1.46.2
+GRPC_VERSION=1.86.1
 export PATH=$PATH:$HOME/.cargo/bin
 
 say() { printf '%s\n' "$*" >&2; }
@@ -196,11 +199,12 @@ install_apicurio() {
     ln -sfn ../apicurio-converter "$CACHE/connect/apicurio"
 }
 
-fetch_confluent_client() {
+fetch_python_readers() {
     python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
     python3 -m venv result
-    quietly result/bin/python -m pip install "confluent-kafka[avro]==$CONFLUENT_CLIENT_VERSION"
+    quietly result/bin/python -m pip install "confluent-kafka[avro,json]==$CONFLUENT_CLIENT_VERSION" \
+        "cloudevents==$CLOUDEVENTS_SDK_VERSION" "opentelemetry-proto==$OTLP_DEFINITIONS_VERSION" "grpcio==$GRPC_VERSION"
 }
 
-# Confluent's Python client, which reads Avro in the tests.
-install_confluent_client() { cached python fetch_confluent_client; }
+# What reads the relay's output in the tests: Confluent's Python client, the CloudEvents SDK, and OTLP's definitions.
+install_confluent_client() { cached python-readers fetch_python_readers; }

@@ -13,6 +13,11 @@ use crate::support::registry::{APICURIO, CONFLUENT};
 use crate::support::*;
 use crate::verify::counts;
 
+/// It has the readers that `scripts/lib/install.sh` lists.
+pub(crate) fn python() -> Command {
+    Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.cache/python-readers/bin/python"))
+}
+
 /// Each value as Confluent's deserializer reads it.
 fn decoded(registry: &Registry, values: impl IntoIterator<Item = Option<Vec<u8>>>) -> Vec<Value> {
     const PROGRAM: &str = "import json, sys
@@ -21,19 +26,19 @@ from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import SerializationContext
 read = AvroDeserializer(SchemaRegistryClient({'url': sys.argv[1]}))
 print(json.dumps([read(bytes.fromhex(text), SerializationContext('any', 'value')) for text in sys.argv[2:]], default=str))";
-    let mut python = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.cache/python/bin/python"));
+    let mut python = python();
     python
         .args(["-c", PROGRAM, &registry.url(CONFLUENT)])
         .args(values.into_iter().map(|value| hex::encode(value.unwrap())));
     Rig::finish(python).exits(0).json().as_array().unwrap().clone()
 }
 
-fn values(rig: &Rig) -> Vec<Option<Vec<u8>>> {
+pub(crate) fn values(rig: &Rig) -> Vec<Option<Vec<u8>>> {
     rig.records().into_iter().map(|record| record.value).collect()
 }
 
 /// The default table, with a topic of one partition.
-fn rig_for(url: String, block: &str) -> Rig {
+pub(crate) fn rig_for(url: String, block: &str) -> Rig {
     let mut rig = Rig::new();
     rig.use_new_topic(&[]).set("registry.url", url);
     describe(&mut rig, &[&format!("name = 'outbox_messages'\n{block}")]);
@@ -45,7 +50,7 @@ fn with_router(mut rig: Rig) -> Rig {
     rig
 }
 
-fn emit(rig: &Rig, payloads: &[&str]) {
+pub(crate) fn emit(rig: &Rig, payloads: &[&str]) {
     let insert = "insert into outbox_messages (topic, dedup_key, payload) select $1::text, gen_random_uuid(), unnest($2::text[])::jsonb";
     rig.pg.client().execute(insert, &[&rig.topic, &payloads]).unwrap();
 }
@@ -315,7 +320,7 @@ fn tls_and_each_kind_of_credential_reach_the_registry_and_stay_out_of_the_log() 
 
 /// Stands in for Confluent's registry, since Apicurio's has no rules and no rights by subject. Every subject has one schema.
 /// Those that do not have `open` in their names get `twist`: an error if it has a code, and otherwise their `ruleSet`.
-fn registry_with(twist: Arc<Mutex<Value>>) -> String {
+pub(crate) fn registry_with(twist: Arc<Mutex<Value>>) -> String {
     let listener = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     let serve = move |stream: TcpStream| {
