@@ -55,7 +55,9 @@ async fn of_table(sql: &Sql, definition: &Definition, settings: &Settings, rows:
     }
     let proposal = vetting::propose(sql, definition).await?;
     if !preview.mistakes.is_empty() {
-        let settings = settings.with_blocks(&without_blanks(&proposal))?;
+        let mut settings = settings.with_blocks(&without_blanks(&proposal))?;
+        // The proposal says when it needs a zone, and a preview sends nothing by the wrong one.
+        settings.time_zone.get_or_insert_with(|| "UTC".to_owned());
         let sql = Sql::connect(settings.target()?).await?;
         if let Some(definition) = Definition::find(&sql, &definition.name, &settings).await? {
             let refusals = preview.mistakes;

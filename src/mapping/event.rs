@@ -53,6 +53,10 @@ pub(crate) struct Origin {
     pub(crate) serial: Serial,
     /// Its number among the held events, if it was read from there.
     pub(crate) held: Option<i64>,
+    /// The time before which its row may not be sent, in microseconds since 1970.
+    pub(crate) not_before_us: Option<i64>,
+    /// Its number in `outbox_relay.scheduled_events`, if it was read because its time has come.
+    pub(crate) scheduled: Option<i64>,
 }
 
 /// The row's value in the column that the audit follows.
@@ -67,6 +71,11 @@ pub(crate) enum Serial {
 }
 
 impl Origin {
+    /// Whether its row's time had not come at its commit.
+    pub(crate) fn is_early(&self) -> bool {
+        self.scheduled.is_none() && self.not_before_us.is_some_and(|time| time > self.commit_time_us)
+    }
+
     /// Where the transaction's commit record starts.
     pub(crate) fn commit_lsn(&self) -> Lsn {
         Lsn(self.lsn.saturating_sub(1))

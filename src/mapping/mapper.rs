@@ -59,12 +59,12 @@ impl Mapper {
         results: Result<&'a [Option<&'a str>], &Error>,
         origin: Origin,
     ) -> Result<Mapped, Box<Question>> {
-        let origin = Origin { serial: shape.serial(row.clone()), ..origin };
+        let constants = shape.layout.as_ref().map_or(&[][..], |layout| &layout.constants);
+        let texts = results.unwrap_or_default().iter().map(|text| text.map(str::as_bytes));
+        let slots = row.clone().chain(constants.iter().map(|text| Some(text.as_bytes()))).chain(texts);
+        let origin = shape.origin(slots.clone(), origin);
         let mut values = Values::default();
         let record = shape.layout.as_ref().map_err(|problem| Reason::plain(problem).into()).and_then(|layout| {
-            let constants = layout.constants.iter().map(|text| Some(text.as_bytes()));
-            let texts = results.unwrap_or_default().iter().map(|text| text.map(str::as_bytes));
-            let slots = row.clone().chain(constants).chain(texts);
             values = read(layout, slots.clone())?;
             results.map_err(|error| error.cause().clone())?;
             self.row_record(layout, &slots, &mut values, &origin)

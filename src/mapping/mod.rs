@@ -1,7 +1,7 @@
 //! From an event, which is a row or a logical message, to a record. No I/O.
 
 pub(crate) mod advice;
-mod database_name;
+pub(crate) mod database_name;
 pub(crate) mod debezium;
 mod declarations;
 mod event;
@@ -18,6 +18,7 @@ mod shape;
 pub(crate) mod table;
 #[cfg(test)]
 mod tests;
+mod times;
 pub(crate) mod types;
 
 pub(crate) use advice::guesses::Clues;

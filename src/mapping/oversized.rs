@@ -75,7 +75,7 @@ pub(crate) fn row<'a>(
         let ruled = layout.routing.as_ref().and_then(|routing| routing.topic(topic.as_bytes()));
         ruled.unwrap_or_else(|| format!("{}{topic}", layout.topic_prefix))
     });
-    let origin = Origin { serial: shape.serial(row.clone()), ..origin };
+    let origin = shape.origin(row.clone(), origin);
     let stored = stored_row(&shape.columns, row.clone(), cut.as_ref());
     let content = unmappable([text(Role::Id), topic, text(Role::Key)], too_large(bytes), stored, cut);
     Event { origin, content, row_key: shape.row_key(&row) }

@@ -7,13 +7,15 @@ use wildmatch::WildMatch;
 use super::debezium::{self, Router, Routing};
 use super::schemas::Schemas;
 use super::{ColumnNames, Layout, Role, TableFacts};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pgoutput::Column;
 use crate::raw_settings::RawSettings;
 
 /// The settings that shape records.
 #[derive(Debug, Clone)]
 pub(crate) struct Rules {
+    /// What `{database}` stands for.
+    pub(crate) database: String,
     pub(crate) columns: ColumnNames,
     pub(crate) allowed_topics: Vec<WildMatch>,
     pub(crate) denied_topics: Vec<WildMatch>,
@@ -44,6 +46,7 @@ impl Rules {
             is_legal_topic(name).then(|| name.to_owned()).ok_or_else(|| "expected a legal Kafka topic name".to_owned())
         })?;
         Ok(Self {
+            database: String::new(),
             columns,
             progress_topic: progress_topic.unwrap_or_else(|| "outbox-relay.progress".to_owned()),
             allowed_topics: allowed_topics.unwrap_or_else(|| vec![WildMatch::new("*")]),
@@ -58,7 +61,7 @@ impl Rules {
         let mut layout = Layout::resolve(columns, &self.columns, &facts.block, expression_types)?;
         let routing =
             self.router.as_ref().map(|router| Routing::new(router, facts, &layout.columns, |role| layout.slot(role)));
-        layout.routing = routing.transpose()?.map(Arc::new);
+        layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);
         Ok(layout)
     }
 

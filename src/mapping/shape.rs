@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::table::row_tag::Tagger;
-use super::{Fragment, Layout, Origin, Role, RowKey, Rules, Serial, TableFacts, UnsentCause, UnsentRow};
+use super::{Fragment, Layout, Origin, Role, RowKey, Rules, Serial, TableFacts, UnsentCause, UnsentRow, times};
 use crate::pgoutput::Column;
 
 #[derive(Debug, Clone)]
@@ -22,6 +22,7 @@ pub(crate) struct Shape {
     value_indexes: Vec<usize>,
     /// The index of the column that the audit follows, or what stands for it.
     serial: Result<usize, Serial>,
+    /// The slot of the time before which a row is not sent.
     not_before: Option<usize>,
     /// The indexes of the columns by which a row is found again. Empty if one is missing.
     row_key: Vec<usize>,
@@ -42,7 +43,7 @@ impl Shape {
         let reads_back = facts.block.read_back;
         Self {
             tagger: Tagger::new(&columns, layout.as_ref().ok(), facts),
-            not_before: Layout::not_before(&columns, &rules.columns, &facts.block).ok().flatten(),
+            not_before: layout.as_ref().ok().and_then(|layout| layout.time_slot(Role::NotBefore)),
             columns,
             layout,
             conditions,
@@ -110,9 +111,15 @@ impl Shape {
         text.map_or(Serial::None, |text| parse(text).map_or(Serial::Unknown, Serial::Value))
     }
 
-    /// The text of the time before which the row is not to be sent. `None` if it is null, or the table has no such column.
-    pub(crate) fn not_before<'a>(&self, mut row: impl Iterator<Item = Option<&'a [u8]>>) -> Option<&'a [u8]> {
-        row.nth(self.not_before?).flatten()
+    /// Adds what a row says of itself. `slots` start with its columns.
+    pub(super) fn origin<'a>(
+        &self,
+        mut slots: impl Iterator<Item = Option<&'a [u8]>> + Clone,
+        origin: Origin,
+    ) -> Origin {
+        let serial = self.serial(slots.clone());
+        let not_before_us = self.not_before.and_then(|slot| times::not_before_us(slots.nth(slot)??));
+        Origin { serial, not_before_us, ..origin }
     }
 
     pub(crate) fn unsent<'a>(

@@ -6,6 +6,7 @@ use crate::pgoutput::Column;
 
 fn rules() -> Rules {
     Rules {
+        database: "shop".to_owned(),
         columns: ColumnNames::new(),
         allowed_topics: vec![WildMatch::new("*")],
         denied_topics: Vec::new(),

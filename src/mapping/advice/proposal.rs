@@ -104,7 +104,10 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
         date.filter(|(date, _)| !["created_at", "inserted_at"].contains(&date.column.name.as_str())),
         Clues::sql,
     );
-    lines.add_found("not_before", find(guesses::DUE, all, Clues::may_be_not_before), Clues::sql);
+    if let Some((time, _)) = find(guesses::DUE, all, Clues::may_be_not_before) {
+        let is_zoneless = time.column.type_oid == types::TIMESTAMP;
+        lines.add("not_before", &time.sql(), is_zoneless.then_some("it has no zone, so set outbox.time_zone too"));
+    }
     if let Some(marks) = marks(all) {
         for (key, sql) in [("pending", marks.pending), ("on_sent", marks.on_sent.join(", "))] {
             match &marks.caveat {

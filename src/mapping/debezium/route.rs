@@ -10,9 +10,9 @@ use super::connect::transform::{Header, Message, Transform};
 use super::connect::{java, properties};
 use super::expand::expand;
 use super::{Encoding, Format, RecordPart, Router, TopicRule};
-use crate::error::{Error, Reason};
+use crate::error::Reason;
 use crate::mapping::schemas::{Schemas, Side, Unmapped};
-use crate::mapping::{Role, TableFacts, database_name, types};
+use crate::mapping::{Role, TableFacts, types};
 use crate::pgoutput::Column;
 
 /// The W3C's headers, in the order that OpenTelemetry writes them.
@@ -62,20 +62,6 @@ pub(crate) struct Routed {
 
 impl Routing {
     pub(crate) fn new(
-        router: &Arc<Router>,
-        facts: &TableFacts,
-        columns: &[Column],
-        index_of: impl Fn(Role) -> Option<usize>,
-    ) -> Result<Self, Error> {
-        if router.topic_rule.as_ref().is_some_and(TopicRule::uses_database)
-            || router.transforms.iter().any(Transform::puts_database_in_topic)
-        {
-            database_name::check_for_topic(&facts.database).map_err(|error| error.during("the router's topic"))?;
-        }
-        Self::resolve(router, facts, columns, index_of).map_err(Error::settings)
-    }
-
-    fn resolve(
         router: &Arc<Router>,
         facts: &TableFacts,
         columns: &[Column],

@@ -2,7 +2,7 @@
 
 use regex_lite::Regex;
 
-use crate::mapping::database_name::PLACEHOLDER;
+use crate::mapping::database_name::{self, PLACEHOLDER};
 
 #[derive(Debug, Clone)]
 pub(crate) struct TopicRule {
@@ -22,13 +22,9 @@ impl TopicRule {
         Ok(Self { written, replacement: translate(replacement, &anywhere)?, whole, anywhere })
     }
 
-    pub(super) fn uses_database(&self) -> bool {
-        self.replacement.contains(PLACEHOLDER)
-    }
-
     /// The same rule, with this name for each `{database}` in its replacement. `${database}` is a group.
     pub(super) fn in_database(&self, database: &str) -> Self {
-        let name = database.replace('$', "$$");
+        let name = database_name::in_topic(database);
         let group = format!("${PLACEHOLDER}");
         let parts: Vec<String> = self.replacement.split(&group).map(|part| part.replace(PLACEHOLDER, &name)).collect();
         Self { replacement: parts.join(&group), ..self.clone() }

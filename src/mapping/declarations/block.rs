@@ -27,6 +27,8 @@ const ROLE_KEYS: [(&str, Role); 8] = [
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Block {
     pub(crate) roles: BTreeMap<Role, Fragment>,
+    /// For a role whose column has no time zone and is not in UTC, what gives its time. No key sets these.
+    pub(crate) zoned_times: BTreeMap<Role, Fragment>,
     pub(crate) partition: Option<Fragment>,
     pub(crate) headers: Vec<(String, Fragment)>,
     pub(crate) value_format: Option<ValueFormat>,
@@ -93,7 +95,9 @@ impl Block {
             Role::SENT.into_iter().filter_map(|role| Some((Self::key_of(role).to_owned(), self.roles.get(&role)?)));
         let headers = self.headers.iter().map(|(name, sql)| (format!("header.{name}"), sql));
         let others = [("partition", &self.partition), ("subject", &self.subject)];
-        roles.chain(others.into_iter().filter_map(|(key, sql)| Some((key.to_owned(), sql.as_ref()?)))).chain(headers)
+        let others = others.into_iter().filter_map(|(key, sql)| Some((key.to_owned(), sql.as_ref()?)));
+        let times = self.zoned_times.iter().map(|(role, sql)| (Self::key_of(*role).to_owned(), sql));
+        roles.chain(others).chain(headers).chain(times)
     }
 
     /// The same, with this name for each `{database}` in what goes into a record. `None` if there is none.
@@ -102,13 +106,13 @@ impl Block {
             return Ok(None);
         }
         let mut block = self.clone();
-        let headers = block.headers.iter_mut().map(|(_, sql)| sql);
-        for sql in block.roles.values_mut().chain(headers).chain(&mut block.partition).chain(&mut block.subject) {
-            *sql = sql.in_database(database).map_err(Error::settings)?;
+        if let Some(topic) = block.roles.get_mut(&Role::Topic) {
+            *topic = topic.in_database(&database_name::in_topic(database)).map_err(Error::settings)?;
         }
-        // A function may well make a legal name of it.
-        if self.roles.get(&Role::Topic).is_some_and(|sql| sql.uses_database() && !sql.has_brackets()) {
-            database_name::check_for_topic(database).map_err(|error| error.during("topic"))?;
+        let others = block.roles.values_mut();
+        let headers = block.headers.iter_mut().map(|(_, sql)| sql);
+        for sql in others.chain(headers).chain(&mut block.partition).chain(&mut block.subject) {
+            *sql = sql.in_database(database).map_err(Error::settings)?;
         }
         Ok(Some(block))
     }

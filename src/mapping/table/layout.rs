@@ -26,6 +26,8 @@ pub(crate) struct Layout {
     /// The id's slot, if a block gives it as a `bytea`. Any other id goes out as its text.
     pub(in crate::mapping) binary_id: Option<usize>,
     pub(crate) partition: Option<usize>,
+    /// The slots of [`Block::zoned_times`].
+    zoned_times: Vec<(Role, usize)>,
     pub(in crate::mapping) headers: Vec<(String, Option<usize>)>,
     pub(in crate::mapping) value_format: Option<ValueFormat>,
     pub(in crate::mapping) subject: Option<usize>,
@@ -65,6 +67,7 @@ impl Layout {
             expressions: expressions.iter().map(|(key, sql)| (key.clone(), (*sql).clone())).collect(),
             slots: [None; ROLES.len()],
             binary_id: None,
+            zoned_times: block.zoned_times.iter().filter_map(|(role, sql)| Some((*role, slot_of(sql)?))).collect(),
             partition: block.partition.as_ref().and_then(slot_of),
             headers: block.headers.iter().map(|(name, sql)| (name.clone(), slot_of(sql))).collect(),
             value_format: block.value_format.clone(),
@@ -120,11 +123,7 @@ impl Layout {
     }
 
     /// Unlike other roles, `outbox.columns.not_before` passes over a table that lacks its column.
-    pub(in crate::mapping) fn not_before(
-        columns: &[Column],
-        names: &ColumnNames,
-        block: &Block,
-    ) -> Result<Option<usize>> {
+    fn not_before(columns: &[Column], names: &ColumnNames, block: &Block) -> Result<Option<usize>> {
         let role = Role::NotBefore;
         let find = |name: &str| columns.iter().position(|column| column.name == name);
         let fits = |index: &usize| role.fits(columns[*index].type_oid);
@@ -147,6 +146,11 @@ impl Layout {
 
     pub(crate) fn slot(&self, role: Role) -> Option<usize> {
         self.slots[role as usize]
+    }
+
+    /// Where the time of a role is, either with its zone or in UTC.
+    pub(in crate::mapping) fn time_slot(&self, role: Role) -> Option<usize> {
+        self.zoned_times.iter().find(|(own, _)| *own == role).map(|(_, slot)| *slot).or(self.slot(role))
     }
 
     /// The index of the column with this role, if a column has it.

@@ -37,6 +37,7 @@ pub(crate) async fn describe(sql: &Sql, relation: &Relation, others: &[Table], s
         status: None,
         unmoved: None,
         unmarked_by_any: None,
+        time_zone: None,
         audit_index: None,
     })
 }

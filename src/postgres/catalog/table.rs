@@ -1,5 +1,7 @@
 //! The outbox tables with their mappings.
 
+mod time_zones;
+
 use std::sync::Arc;
 
 use super::{Definition, audit_index, patterns};
@@ -26,6 +28,8 @@ pub(crate) struct Table {
     pub(crate) unmoved: Option<Fragment>,
     /// For a partitioned table with a status, the SQL for the rows that bear no relay's mark.
     pub(crate) unmarked_by_any: Option<String>,
+    /// That of its `not_before`, if that column has none.
+    pub(super) time_zone: Option<String>,
     /// `None` if the table cannot be audited.
     pub(crate) audit_index: Option<AuditIndex>,
 }
@@ -52,8 +56,10 @@ impl Table {
             layout,
             unmoved: None,
             unmarked_by_any: None,
+            time_zone: None,
             audit_index: None,
         };
+        table.add_time_zones(sql, settings).await.map_err(in_table)?;
         table.find_moves(sql).await.map_err(in_table)?;
         if table.is_partitioned {
             table.unmarked_by_any = table.status.as_ref().and_then(Status::unmarked);
@@ -70,12 +76,7 @@ impl Table {
             ))
             .with_hint("Give it a primary key, or set id in a [[table]] block."));
         }
-        if table.not_before().is_some() && table.facts.row_key.is_empty() && !table.has_id_as_primary_key() {
-            return Err(in_table(Error::settings(
-                "not_before: it has no primary key by which to find a row again when its time has come",
-            ))
-            .with_hint("Give it a primary key, none of whose columns is generated or is changed by a mark."));
-        }
+        table.check_key_for_not_before().map_err(in_table)?;
         let has_key = facts.declarations.values().any(|declared| declared.is_in_primary_key);
         if facts.block.read_back && !has_key && table.column(Role::Id).is_none() {
             return Err(in_table(Error::settings(
@@ -131,17 +132,28 @@ impl Table {
         };
         let key: Vec<String> = primary.into_iter().filter(|name| !is_changed(name)).cloned().collect();
         let id = self.column(Role::Id);
-        let is_wanted = self.is_marked() || self.not_before().is_some() || id.is_none() && self.id_sql().is_some();
+        let is_wanted = self.is_marked() || id.is_none() && self.id_sql().is_some();
         let is_the_id = id.is_some_and(|id| key == [id.name.as_str()]);
-        if is_wanted && !is_the_id && !key.iter().any(|name| self.declared(name).is_generated) {
-            key
-        } else {
-            Vec::new()
-        }
+        let is_needed = is_wanted && !is_the_id || self.not_before_column().is_some();
+        if is_needed && !key.iter().any(|name| self.declared(name).is_generated) { key } else { Vec::new() }
     }
 
-    fn has_id_as_primary_key(&self) -> bool {
-        self.column(Role::Id).is_some_and(|id| self.declared(&id.name).is_in_primary_key)
+    /// A row that waits for its time is found again by its key, whatever has become of the time.
+    fn check_key_for_not_before(&self) -> Result<()> {
+        let Some(column) = self.not_before_column() else { return Ok(()) };
+        if self.facts.row_key.is_empty() {
+            return Err(Error::settings(
+                "not_before: it has no primary key by which to find a row when its time has come",
+            )
+            .with_hint("Give it a primary key, none of whose columns is generated."));
+        }
+        if self.declared(column).is_in_primary_key {
+            return Err(Error::settings(format!(
+                "not_before: column {column:?} is in its primary key, so a row whose time is changed could not be found again"
+            ))
+            .with_hint("Keep the time in a column that is no part of the primary key."));
+        }
+        Ok(())
     }
 
     /// The key to store with a held or parked event. The settings may give the table another id before its row is marked.
@@ -201,10 +213,9 @@ impl Table {
         self.status.as_ref().is_some_and(|status| status.marks().next().is_some())
     }
 
-    /// The column with the time before which a row is not sent. A table that has one finds its rows by `facts.row_key`,
-    /// or by its id where that is empty.
-    pub(crate) fn not_before(&self) -> Option<&Column> {
-        self.column(Role::NotBefore)
+    /// The column with the time before which a row is not sent. Each event of a table that has one has a row key.
+    pub(crate) fn not_before_column(&self) -> Option<&str> {
+        self.column(Role::NotBefore).map(|column| column.name.as_str())
     }
 
     pub(crate) fn pending(&self) -> Option<&Fragment> {

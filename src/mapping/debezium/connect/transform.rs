@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::data::{Kind, Schema, Value};
 use crate::error::Reason;
-use crate::mapping::database_name::PLACEHOLDER;
+use crate::mapping::database_name::{self, PLACEHOLDER};
 use crate::mapping::debezium::TopicRule;
 
 /// An event between transforms.
@@ -72,22 +72,15 @@ pub(in crate::mapping::debezium) enum Predicate {
 }
 
 impl Transform {
-    pub(in crate::mapping::debezium) fn puts_database_in_topic(&self) -> bool {
-        match &self.action {
-            Action::Rename(rule) => rule.uses_database(),
-            Action::RenameByTime { topic, .. } => topic.contains(PLACEHOLDER),
-            _ => false,
-        }
-    }
-
     /// The same, with this name for each `{database}` in a topic or in a header's value.
     pub(in crate::mapping::debezium) fn in_database(&self, database: &str) -> Self {
         let mut transform = self.clone();
         match &mut transform.action {
             Action::Rename(rule) => *rule = rule.in_database(database),
-            Action::RenameByTime { topic: text, .. } | Action::InsertHeader { value: Value::Text(text), .. } => {
-                *text = text.replace(PLACEHOLDER, database)
+            Action::RenameByTime { topic, .. } => {
+                *topic = topic.replace(PLACEHOLDER, &database_name::in_topic(database))
             }
+            Action::InsertHeader { value: Value::Text(text), .. } => *text = text.replace(PLACEHOLDER, database),
             _ => {}
         }
         transform

@@ -10,10 +10,6 @@ impl Fragment {
         self.strings().any(|text| text.contains(PLACEHOLDER))
     }
 
-    pub(in crate::mapping) fn has_brackets(&self) -> bool {
-        self.tokens().any(|token| *token == Token::Sign('('))
-    }
-
     /// Makes a string of each `{database}` that stands by itself, and fails on one that is in no plain string after that.
     pub(in crate::mapping) fn with_database_quoted(&self) -> Result<Self, String> {
         let mut sql = self.text.clone();
