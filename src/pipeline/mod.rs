@@ -1,7 +1,7 @@
 //! Takes events from the stream or from a table to the sink, and writes to Postgres what they wait for.
 
 mod completer;
-mod context;
+pub(crate) mod context;
 mod cut_file;
 mod cut_rows;
 mod diagnoses;

@@ -32,6 +32,7 @@ use crate::error::{Error, Result};
 use crate::pipeline::exactly_once::ExactlyOnce;
 use crate::pipeline::{Context, EventWriter, Pipeline};
 use crate::postgres::catalog::Table;
+use crate::postgres::store::destinations;
 use crate::postgres::streaming;
 use crate::stream::{Reader, Relations};
 use crate::telemetry::{Concern, Phase};
@@ -56,6 +57,7 @@ pub(super) struct Session<'a> {
     job: JoinSet<Result<Job, Abort>>,
     positions: Positions,
     heard_at: Instant,
+    _destination: destinations::Follower,
 }
 
 /// How far the relay has stored and confirmed.
@@ -75,8 +77,17 @@ impl<'a> Session<'a> {
         history: &'a mut History,
         mut requests: Requests,
     ) -> Self {
-        let TakenSlot { stream, state, position, first_sample, retention, held, with_unsent_rows, message_facts } =
-            taken;
+        let TakenSlot {
+            stream,
+            state,
+            position,
+            first_sample,
+            retention,
+            held,
+            with_unsent_rows,
+            message_facts,
+            destination,
+        } = taken;
         let (survey, server) = (&state.survey, &state.connection.server);
         let now = Instant::now();
         tracing::info!("took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
@@ -120,6 +131,7 @@ impl<'a> Session<'a> {
             state: Arc::new(state),
             job: JoinSet::new(),
             heard_at: now,
+            _destination: destination,
             context,
             history,
             requests,

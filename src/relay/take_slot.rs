@@ -19,7 +19,7 @@ use crate::pipeline::Context;
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{new_table_trigger, walsender};
 use crate::postgres::connect::blockers::naming_blockers;
-use crate::postgres::store::{held, signing_key, unsent_rows};
+use crate::postgres::store::{destinations, held, signing_key, unsent_rows};
 use crate::postgres::{Claim, Replication, Sql, Survey, joining, privileges, setup, slot_copy};
 use crate::stream::MessageFacts;
 use crate::telemetry::{Concern, Phase};
@@ -42,6 +42,7 @@ pub(super) struct TakenSlot {
     /// The tables of which they have left unsent rows on the list, each with the greatest serial there.
     pub(super) with_unsent_rows: Vec<(u16, Option<i64>)>,
     pub(super) message_facts: MessageFacts,
+    pub(super) destination: destinations::Follower,
 }
 
 pub(super) async fn take_slot(context: &Context, history: &mut History) -> Result<TakenSlot, Abort> {
@@ -115,11 +116,24 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
         sql.batch_execute(&signing_key::publishing_sql(settings)).await?;
         history.has_held_slot = true;
         history.awaits_table = false;
+        let ids = context.kafka.as_ref().map(|cluster| cluster.ids());
+        let destination =
+            Box::pin(destinations::note(&sql, settings, &survey.tables, &survey.state.tables, ids)).await?;
         let state = SlotState::take(settings, sql, survey, stream.walsender_pid).await?;
         let retention = Retention::plan(&state)?;
         let first_sample =
             state.write(StateWrite { position, horizon: None, settled: 0 }, StateUpdate::default()).await?;
-        Ok(TakenSlot { stream, state, position, first_sample, retention, held, with_unsent_rows, message_facts })
+        Ok(TakenSlot {
+            stream,
+            state,
+            position,
+            first_sample,
+            retention,
+            held,
+            with_unsent_rows,
+            message_facts,
+            destination,
+        })
     })
     .await
 }
