@@ -37,6 +37,9 @@ pub enum ErrorKind {
     Gap,
     /// An event cannot be sent, and `on_bad_record` is `"halt"`.
     BadRecord,
+    /// The relay was stopped before the sink had acknowledged all that it had read. Those events stay in the slot, and the
+    /// next start sends them.
+    Unacknowledged,
 }
 
 /// What a running relay does about an error.
@@ -163,6 +166,7 @@ impl Error {
             ErrorKind::Credentials | ErrorKind::Settings | ErrorKind::NotInitialized | ErrorKind::Setup => {
                 Response::Stop
             }
+            ErrorKind::Unacknowledged => Response::Stop,
             ErrorKind::Gap | ErrorKind::BadRecord => Response::AskOperator,
         }
     }

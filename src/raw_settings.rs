@@ -169,6 +169,15 @@ impl RawSettings {
         self.entries.keys().filter(|key| key.starts_with(prefix)).cloned().collect()
     }
 
+    pub(crate) fn differing_keys(&self, other: &Self) -> Vec<String> {
+        let keys: std::collections::BTreeSet<&String> = self.entries.keys().chain(other.entries.keys()).collect();
+        // A table that is left here is an empty section.
+        let value = |raw: &Self, key: &str| {
+            raw.entries.get(key).map(|entry| entry.value.clone()).filter(|value| !value.is_table())
+        };
+        keys.into_iter().filter(|key| value(self, key) != value(other, key)).cloned().collect()
+    }
+
     /// Fails on the variables that set nothing and are nearly one of the keys asked for so far.
     fn refuse_near_misses(&self) -> Result<()> {
         let mut names = Vec::new();

@@ -28,7 +28,6 @@ pub(crate) mod replay;
 pub(crate) mod retire;
 #[cfg(feature = "cli")]
 pub(crate) mod selectors;
-#[cfg(feature = "cli")]
 pub(crate) mod setup_script;
 #[cfg(feature = "cli")]
 pub(crate) mod status;

@@ -2,16 +2,23 @@
 
 use postgres_protocol::escape::escape_literal;
 
-use crate::config::{Settings, TableName, quote};
-use crate::error::{Error, Result};
-use crate::mapping::Role;
+use crate::config::Settings;
 use crate::postgres::catalog::{new_table_trigger, publication};
 use crate::postgres::do_block::do_block;
-use crate::postgres::privileges::STATE_TABLES;
 use crate::postgres::store::{migrations, signing_key};
+#[cfg(feature = "cli")]
+use crate::{
+    config::{TableName, quote},
+    error::{Error, Result},
+    mapping::Role,
+    postgres::privileges::STATE_TABLES,
+};
 
-/// All of `init` but the slot, which cannot be made in a transaction that has written.
-pub(crate) fn setup_sql(settings: &Settings) -> String {
+/// The SQL that `outbox-relay init --print` prints: all of [`init`](crate::init) but the slot, which cannot be made in a
+/// transaction that has written. It may run in one transaction, and more than once.
+///
+/// For a fleet, give it the settings of [one database](Settings::for_database).
+pub fn setup_sql(settings: &Settings) -> String {
     let mut parts = vec![
         "-- The set-up for outbox-relay. It may run in one transaction, and more than once.\n\
          -- Afterwards run `outbox-relay init`, which then only creates the replication slot.\n"
@@ -38,6 +45,7 @@ pub(crate) fn setup_sql(settings: &Settings) -> String {
 }
 
 /// A role with the least privileges that the relay needs, to follow [`setup_sql`]. Without a name, it is the one that connects.
+#[cfg(feature = "cli")]
 pub(crate) fn role_sql(settings: &Settings, name: Option<&str>) -> Result<String> {
     let name = name.or_else(|| Some(&settings.target().ok()?.user)).ok_or_else(|| {
         Error::settings("--role: there is no postgres.url to take the role from")
@@ -71,6 +79,7 @@ pub(crate) fn role_sql(settings: &Settings, name: Option<&str>) -> Result<String
 
 /// Whether the settings say that a table is marked, and the columns that would say so, as literals. Only the server knows
 /// whether the table has one.
+#[cfg(feature = "cli")]
 fn status_signs(settings: &Settings, name: &TableName) -> (bool, Vec<String>) {
     if !settings.marks_rows {
         return (false, Vec::new());

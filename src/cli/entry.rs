@@ -37,7 +37,8 @@ pub fn main() -> ExitCode {
 }
 
 fn in_runtime(command: args::Configured, settings: &Settings) -> Result<()> {
-    output::start_logging(&settings.process);
+    let database = settings.target().ok().filter(|_| !settings.is_fleet()).map(|target| target.database.as_str());
+    output::start_logging(&settings.process, database);
     // One thread is enough for the relay's own work, and spares it every hand-over between cores.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.map_err(|error| Error::setup(format!("cannot start: {error}")))?;

@@ -6,6 +6,7 @@ mod args;
 mod commands;
 mod entry;
 mod existing;
+mod log;
 mod output;
 mod selectors;
 mod signals;

@@ -5,46 +5,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
-use tracing_subscriber::field::MakeExt;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
-use tracing_subscriber::{Layer, fmt};
 
+use super::log::with_unicode_escapes;
 use crate::config::ProcessSettings;
-use crate::error::{Error, Result, is_unprintable, printable};
+use crate::error::{Error, Result, printable};
 
 /// A log collector that expects JSON must get the last error as JSON too.
 static LOGS_ARE_JSON: AtomicBool = AtomicBool::new(false);
 static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
-/// Takes one whole line of the JSON log at a time.
-struct JsonLog;
-
-impl Write for JsonLog {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        io::stderr().write_all(with_unicode_escapes(&String::from_utf8_lossy(line)).as_bytes()).map(|()| line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        io::stderr().flush()
-    }
-}
-
-pub(super) fn start_logging(settings: &ProcessSettings) {
-    let layer = fmt::layer().with_target(false).log_internal_errors(false);
-    let layer = if settings.json_logs {
-        layer.json().flatten_event(true).with_writer(|| JsonLog).boxed()
-    } else {
-        let fields = fmt::format::debug_fn(|line, field, value| {
-            let value = printable(&format!("{value:?}"));
-            if field.name() == "message" { line.write_str(&value) } else { write!(line, "{field}={value}") }
-        });
-        layer.fmt_fields(fields.delimited(" ")).with_ansi(has_colour(&io::stderr())).with_writer(io::stderr).boxed()
-    };
-    // Only our own lines: other crates log statements and their parameters.
-    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), settings.log_level);
-    drop(tracing_subscriber::registry().with(layer.with_filter(ours)).try_init());
+pub(super) fn start_logging(settings: &ProcessSettings, database: Option<&str>) {
+    super::log::start(settings, database, has_colour(&io::stderr()));
     LOGS_ARE_JSON.store(settings.json_logs, Ordering::Relaxed);
 }
 
@@ -54,19 +25,6 @@ pub(super) fn has_colour(stream: &impl IsTerminal) -> bool {
 
 fn printable_lines(text: &str) -> String {
     text.split('\n').map(printable).collect::<Vec<_>>().join("\n")
-}
-
-/// The same JSON. Its serialiser escapes only what lies below U+0020, and the rest can occur only within a string.
-fn with_unicode_escapes(json: &str) -> String {
-    let mut result = String::with_capacity(json.len());
-    for character in json.chars() {
-        if character >= ' ' && is_unprintable(character) {
-            result += &format!("\\u{:04x}", u32::from(character));
-        } else {
-            result.push(character);
-        }
-    }
-    result
 }
 
 /// For text that a program is to read back, and for our own colours. A reader that has had enough, such as `head`, is no

@@ -2,6 +2,7 @@
 
 pub(crate) mod authorities;
 mod environment;
+mod fleet;
 mod http;
 pub(crate) mod kafka;
 pub(crate) mod postgres;

@@ -2,6 +2,26 @@
 
 use super::{Secret, Settings, text};
 use crate::error::{Error, Result};
+use crate::raw_settings::RawSettings;
+
+/// How the keys begin that [`Settings::revised`] takes.
+const LIVE_KEYS: [&str; 15] = [
+    "outbox.allowed_topics",
+    "outbox.denied_topics",
+    "postgres.password_",
+    "kafka.password_file",
+    "kafka.oauth_token_",
+    "kafka.properties.sasl.",
+    "kafka.properties.ssl.",
+    "kafka.properties.https.",
+    "registry.username",
+    "registry.password",
+    "registry.token",
+    "registry.headers.",
+    "registry.ca_file",
+    "registry.certificate_file",
+    "registry.key_file",
+];
 
 impl Settings {
     /// The settings' file as it is now, if that is not as it was.
@@ -18,6 +38,22 @@ impl Settings {
             Some((path, _)) => Secret::new(text::read_file(path).map_err(Error::settings)?),
             None => Secret::new(""),
         })
+    }
+
+    /// The keys of the file that have changed since the start, and that apply only after a restart.
+    pub(crate) fn keys_awaiting_restart(&self) -> Vec<String> {
+        let Some((_, text)) = &self.file else { return Vec::new() };
+        let [Ok(old), Ok(new)] = [&self.first_text, text].map(|text| RawSettings::from_toml(text.expose())) else {
+            return Vec::new();
+        };
+        let mut keys = old.differing_keys(&new);
+        keys.retain(|key| !LIVE_KEYS.iter().any(|start| key.starts_with(start)));
+        let place = |text: &Secret| {
+            let target = Self::from_toml(text.expose()).ok()?.target?;
+            Some((target.hosts, target.database, target.options, target.application_name, target.connect_timeout))
+        };
+        keys.retain(|key| key != "postgres.url" || place(text).is_none_or(|new| Some(new) != place(&self.first_text)));
+        keys
     }
 
     pub(crate) fn revised(&self, text: &Secret) -> Result<Self> {

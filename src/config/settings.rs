@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::environment::{self, Env};
+use super::fleet::{self, Fleet};
 use super::process::{self, ProcessSettings};
 use super::secret::secret_source;
-use super::table_name::MAX_NAME_BYTES;
 use super::tables::{DEFAULT_TABLE, Tables};
 use super::{KafkaSettings, RegistrySettings, Secret, TableName, TablePattern, Target, text};
 use crate::delivery::{Limits, OnBadRecord};
@@ -32,10 +32,16 @@ const DEFAULT_FILE: &str = "outbox-relay.toml";
 pub struct Settings {
     /// The file that they were loaded from, and its text.
     pub(super) file: Option<(PathBuf, Secret)>,
+    /// The text that the process started with.
+    pub(super) first_text: Secret,
     pub(super) target: Option<Target>,
+    /// While this is set, the slot's and the publication's names are templates, and the target only lists the databases.
+    pub(super) fleet: Option<Fleet>,
     pub(crate) slot: String,
     pub(crate) publication: String,
     pub(crate) on_gap: OnGap,
+    /// Whether `init` has rows sent of which nothing else says whether they were delivered. `None` refuses them.
+    pub(crate) sends_existing: Option<bool>,
     pub(crate) streaming: bool,
     pub(crate) spool_limit_bytes: u64,
     /// Zero turns chunks off.
@@ -85,7 +91,8 @@ impl Settings {
             RawSettings::from_toml(text).map_err(|error| error.during(path.unwrap_or(Path::new("")).display()))?;
         raw.overlay(&env);
         let (settings, _) = Self::from_raw(raw, &env)?;
-        Ok(Self { file: path.map(|path| (path.to_owned(), Secret::new(text))), ..settings })
+        let text = Secret::new(text);
+        Ok(Self { file: path.map(|path| (path.to_owned(), text.clone())), first_text: text, ..settings })
     }
 
     /// Reads settings from TOML text. Of the environment, only libpq's `PG*` variables apply.
@@ -103,7 +110,8 @@ impl Settings {
 
     /// Also returns the name of every setting.
     pub(super) fn from_raw(mut raw: RawSettings, env: &Env) -> Result<(Self, Vec<String>)> {
-        let slot = raw.parsed("postgres.slot", slot_name)?.unwrap_or_else(|| "outbox_relay".to_owned());
+        let fleet = Fleet::read(&mut raw)?;
+        let (slot, publication) = fleet::name_templates(&mut raw, fleet.is_some())?;
         let tables = Tables::read(&mut raw)?;
         let keeps_search_path = tables.all_blocks().next().is_some();
         let has_value_format = tables.all_blocks().any(|block| block.value_format.is_some());
@@ -111,10 +119,14 @@ impl Settings {
         let (spool_limit_bytes, chunk_bytes) = temporary_sizes(&mut raw)?;
         let settings = Self {
             file: None,
-            target: target(&mut raw, env)?.map(|target| Target { keeps_search_path, ..target }),
-            publication: raw.parsed("postgres.publication", publication_name)?.unwrap_or_else(|| slot.clone()),
+            first_text: Secret::new(""),
+            target: target(&mut raw, env, fleet.is_some())?.map(|target| Target { keeps_search_path, ..target }),
+            fleet,
+            publication,
             slot,
             on_gap: raw.choice("postgres.on_gap", &[("stop", OnGap::Stop), ("resend", OnGap::Resend)])?,
+            sends_existing: raw
+                .choice("outbox.existing", &[("refuse", None), ("send", Some(true)), ("skip", Some(false))])?,
             streaming: raw.flag("postgres.streaming", true)?,
             spool_limit_bytes,
             chunk_bytes,
@@ -139,7 +151,10 @@ impl Settings {
             return Err(Error::settings("registry.url is not set, and Avro and value_format need it")
                 .with_hint("Set it, or OUTBOX_RELAY_REGISTRY__URL, as in https://registry:8081"));
         }
-        Ok((settings, keys))
+        match settings.target.as_ref().filter(|_| settings.fleet.is_none()) {
+            Some(target) => Ok((settings.specialised(&target.database), keys)),
+            None => Ok((settings, keys)),
+        }
     }
 
     /// The same settings with these `[[table]]` blocks in place of their own.
@@ -169,6 +184,19 @@ impl Settings {
             && !self.rules.router.as_ref().is_some_and(|router| router.passes_over(table))
     }
 
+    /// The server of `handover --to`. A URL without a password gets this one's, if it names the same role.
+    #[cfg(feature = "cli")]
+    pub(crate) fn other_target(&self, url: &str) -> Result<Target> {
+        let own = self.target()?;
+        let other = Target::resolve(url, &environment::of_process()?).map_err(Error::settings)?;
+        let password_source = if other.password.is_none() && other.user == own.user {
+            own.password_source.clone().or_else(|| own.password.clone().map(super::SecretSource::Given))
+        } else {
+            None
+        };
+        Ok(Target { password_source, keeps_search_path: own.keeps_search_path, ..other })
+    }
+
     pub(crate) fn target(&self) -> Result<&Target> {
         self.target.as_ref().ok_or_else(|| {
             Error::settings("postgres.url is not set")
@@ -177,12 +205,15 @@ impl Settings {
     }
 }
 
-fn target(raw: &mut RawSettings, env: &Env) -> Result<Option<Target>> {
+fn target(raw: &mut RawSettings, env: &Env, is_fleet: bool) -> Result<Option<Target>> {
+    let is_in_env = ["PGHOST", "PGHOSTADDR", "PGDATABASE", "PGSERVICE"].iter().any(|name| env.contains_key(*name));
+    let env = &mut env.clone();
+    if is_fleet {
+        env.entry("PGDATABASE".to_owned()).or_insert_with(|| "postgres".to_owned());
+    }
     let password = secret_source(raw, "postgres.password")?;
     let mut target = raw.parsed("postgres.url", |url| Target::resolve(url, env))?;
-    if target.is_none()
-        && ["PGHOST", "PGHOSTADDR", "PGDATABASE", "PGSERVICE"].iter().any(|name| env.contains_key(*name))
-    {
+    if target.is_none() && is_in_env {
         target = Some(Target::resolve("", env).map_err(|problem| Error::settings(problem).during("PG* variables"))?);
     }
     Ok(target.map(|target| Target { password_source: password, ..target }))
@@ -196,23 +227,6 @@ fn time_zone(text: &str) -> Result<String, String> {
         Ok(text.to_owned())
     } else {
         Err(r#"expected "UTC", or a name such as "America/Los_Angeles""#.to_owned())
-    }
-}
-
-fn slot_name(text: &str) -> Result<String, String> {
-    let is_legal = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
-    if is_legal && (1..=MAX_NAME_BYTES).contains(&text.len()) {
-        Ok(text.to_owned())
-    } else {
-        Err("expected 1 to 63 lower-case letters, digits and underscores".to_owned())
-    }
-}
-
-fn publication_name(text: &str) -> Result<String, String> {
-    if (1..=MAX_NAME_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
-        Ok(text.to_owned())
-    } else {
-        Err("expected a name of 1 to 63 bytes".to_owned())
     }
 }
 

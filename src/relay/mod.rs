@@ -4,7 +4,6 @@
 
 mod abort;
 mod auditor;
-mod handle;
 mod history;
 mod inspection;
 mod pace_meter;
@@ -22,4 +21,10 @@ mod table_changes;
 mod take_slot;
 mod upkeep;
 
-pub use handle::Relay;
+pub(crate) use reload::follow_changes;
+pub(crate) use revisions::Revisions;
+pub(crate) use standby_trial::StandbyTrial;
+pub(crate) use supervisor::run;
+pub(crate) use upkeep::trouble_note::keep as note_troubles;
+
+pub use crate::fleet::Relay;

@@ -10,30 +10,30 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
 
-use super::revisions;
-use crate::config::Settings;
+use super::revisions::{self, Revisions};
 use crate::error::{Result, printable};
-use crate::pipeline::Context;
 use crate::postgres::Sql;
 use crate::sink::kafka::{Cluster, Doctor};
 use crate::telemetry::{Concern, Health, Phase};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Tells `reconnections` when the session is to make way for another.
-pub(super) async fn serve(
-    requests: &Notify,
-    context: &Context,
-    revisions: &watch::Sender<Arc<Settings>>,
-    reconnections: &watch::Sender<()>,
-) -> Infallible {
+/// Follows the settings file, and reloads at each ring of `requests`. A process runs one, however many databases it has.
+pub(crate) async fn follow_changes(requests: &Notify, revisions: &Revisions) -> Infallible {
+    tokio::select! {
+        never = serve(requests, revisions) => never,
+        never = revisions::follow(revisions) => never,
+    }
+}
+
+async fn serve(requests: &Notify, revisions: &Revisions) -> Infallible {
     requests.notified().await;
     loop {
-        // A further request starts over, since the files may have changed again.
+        // A further request begins anew, since the files may have changed again.
         tokio::select! {
             () = requests.notified() => continue,
-            outcome = Box::pin(prepare(context, revisions)) => match outcome {
-                Ok(()) => reconnections.send_replace(()),
+            outcome = Box::pin(try_credentials(revisions)) => match outcome {
+                Ok(()) => revisions.reloads.send_replace(()),
                 Err(error) => {
                     tracing::warn!("the reload failed, and the connections stay: {}", printable(&error.one_line()));
                 }
@@ -43,24 +43,37 @@ pub(super) async fn serve(
     }
 }
 
-async fn prepare(context: &Context, revisions: &watch::Sender<Arc<Settings>>) -> Result<()> {
-    let current = revisions.borrow().clone();
-    let settings = revisions::adopt(current.read_again()?, context, revisions)?;
+async fn try_credentials(revisions: &Revisions) -> Result<()> {
+    let settings = revisions.adopt(revisions.latest().read_again()?)?;
     Sql::connect(settings.target()?).await?.close().await;
-    if context.kafka.is_some() {
+    if revisions.kafka.is_some() {
         Doctor::new(&Arc::new(Cluster::new(&settings, &Health::quiet())?)).ask(None).await?;
     }
     #[cfg(feature = "avro")]
     if let Some(mut registry) = crate::registry::Registry::new(&settings) {
         registry.probe().await?;
     }
-    if would_repeat_events(&context.health) {
-        tracing::info!("the new credentials work; the relay reconnects once the events that wait are delivered");
-    }
-    while would_repeat_events(&context.health) {
-        tokio::time::sleep(POLL_INTERVAL).await;
-    }
     Ok(())
+}
+
+/// After each reload, tells `reconnections` when the session is to make way for another.
+pub(super) async fn reconnect_when_safe(
+    revisions: &Revisions,
+    health: &Health,
+    reconnections: &watch::Sender<()>,
+) -> Infallible {
+    let mut reloads = revisions.reloads.subscribe();
+    while reloads.changed().await.is_ok() {
+        if would_repeat_events(health) {
+            tracing::info!("the new credentials work; the relay reconnects once the events that wait are delivered");
+        }
+        while would_repeat_events(health) {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        reloads.mark_unchanged();
+        reconnections.send_replace(());
+    }
+    std::future::pending().await
 }
 
 /// Kafka's and the registry's clients get the new credentials within a session. Those of Postgres get a new URL only

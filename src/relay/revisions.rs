@@ -1,4 +1,4 @@
-//! Follows the settings' file, so that new credentials and topic lists need no restart.
+//! Follows the settings file, so that new credentials and topic lists need no restart.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -8,44 +8,76 @@ use tokio::sync::watch;
 
 use crate::config::Settings;
 use crate::error::{Result, printable};
-use crate::pipeline::Context;
+use crate::sink::kafka::Cluster;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) async fn follow(context: &Context, revisions: &watch::Sender<Arc<Settings>>) -> Infallible {
+/// The settings of the process as they are now, for all its databases.
+#[derive(Clone)]
+pub(crate) struct Revisions {
+    pub(super) settings: watch::Sender<Arc<Settings>>,
+    /// Told of each reload whose credentials work.
+    pub(super) reloads: watch::Sender<()>,
+    pub(super) kafka: Option<Arc<Cluster>>,
+}
+
+impl Revisions {
+    pub(crate) fn new(settings: Settings, kafka: Option<Arc<Cluster>>) -> Self {
+        Self { settings: watch::Sender::new(Arc::new(settings)), reloads: watch::Sender::new(()), kafka }
+    }
+
+    pub(crate) fn latest(&self) -> Arc<Settings> {
+        self.settings.borrow().clone()
+    }
+
+    /// For the same database as `earlier`.
+    pub(super) fn latest_for(&self, earlier: &Settings) -> Arc<Settings> {
+        let latest = self.latest();
+        match earlier.target() {
+            Ok(target) if latest.is_fleet() => Arc::new(latest.specialised(&target.database)),
+            _ => latest,
+        }
+    }
+
+    /// New clients and the next session get these settings.
+    pub(super) fn adopt(&self, revised: Settings) -> Result<Arc<Settings>> {
+        if let Some(cluster) = &self.kafka {
+            cluster.revise(&revised.kafka)?;
+        }
+        let keys = revised.keys_awaiting_restart();
+        if !keys.is_empty() {
+            tracing::warn!(
+                "a restart is needed for these changed settings, and until then their old values apply: {}",
+                printable(&keys.join(", "))
+            );
+        }
+        let revised = Arc::new(revised);
+        self.settings.send_replace(revised.clone());
+        Ok(revised)
+    }
+}
+
+pub(super) async fn follow(revisions: &Revisions) -> Infallible {
     let mut last_text = None;
     let mut refused_text = None;
     loop {
         tokio::time::sleep(INTERVAL).await;
-        let current = revisions.borrow().clone();
+        let current = revisions.latest();
         let earlier_text = std::mem::replace(&mut last_text, current.changed_text());
         // A file that is being written reads differently the next time.
         if last_text != earlier_text || last_text == refused_text {
             continue;
         }
         let Some(text) = &last_text else { continue };
-        match current.revised(text).and_then(|revised| adopt(revised, context, revisions)) {
-            Ok(_) => tracing::info!(
-                "the settings' file has changed; its topic lists and credentials apply, and the rest after a restart"
-            ),
+        match current.revised(text).and_then(|revised| revisions.adopt(revised)) {
+            Ok(_) => tracing::info!("the settings file has changed, and its topic lists and credentials now apply"),
             Err(error) => {
-                tracing::warn!("the settings' file has changed, and is ignored: {}", printable(&error.one_line()));
+                tracing::warn!(
+                    "the settings file has changed, and is ignored: {}. The relay goes on with the settings that it had",
+                    printable(error.one_line().trim_end_matches('.'))
+                );
                 refused_text.clone_from(&last_text);
             }
         }
     }
-}
-
-/// New clients and the next session get these settings.
-pub(super) fn adopt(
-    revised: Settings,
-    context: &Context,
-    revisions: &watch::Sender<Arc<Settings>>,
-) -> Result<Arc<Settings>> {
-    if let Some(cluster) = &context.kafka {
-        cluster.revise(&revised.kafka)?;
-    }
-    let revised = Arc::new(revised);
-    revisions.send_replace(revised.clone());
-    Ok(revised)
 }

@@ -14,14 +14,14 @@ const INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 /// It runs beside the watch on the slot, so that a takeover never waits for it.
-pub(super) struct StandbyTrial {
+pub(crate) struct StandbyTrial {
     health: Health,
     verdict: watch::Receiver<Option<Result<()>>>,
     _task: AbortOnDropHandle<()>,
 }
 
 impl StandbyTrial {
-    pub(super) fn start(context: &Context) -> Self {
+    pub(crate) fn start(context: &Context) -> Self {
         let (verdicts, verdict) = watch::channel(None);
         let health = context.health.clone();
         let context = context.clone();
@@ -38,7 +38,7 @@ impl StandbyTrial {
     }
 
     /// Tells the health, and returns whether the standby could deliver. `None` until that is known.
-    pub(super) fn report(&self) -> Option<bool> {
+    pub(crate) fn report(&self) -> Option<bool> {
         let failure = self.verdict.borrow().as_ref()?.as_ref().err().map(Error::one_line);
         let is_able = failure.is_none();
         self.health.set(Concern::Takeover, failure);

@@ -1,21 +1,21 @@
 //! Runs one session after another, for as long as errors are of the kind that passes.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::abort::Abort;
 use super::history::History;
 use super::requests::{Request, Requests};
+use super::revisions::Revisions;
 use super::session::Session;
 use super::upkeep::trouble_note;
-use super::{reload, revisions, take_slot};
-use crate::config::{OnGap, Settings};
+use super::{reload, take_slot};
+use crate::config::OnGap;
 use crate::delivery::{Backoff, Goal, Restart, SessionEnd};
 use crate::error::{Error, ErrorKind, Response, Result, printable};
-use crate::pipeline::Context;
+use crate::pipeline::{Context, SinkTask};
 use crate::postgres::setup::Existing;
 use crate::recovery;
 use crate::telemetry::{Concern, Phase, metrics};
@@ -24,8 +24,27 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(3);
 /// A session that lasted this long ended for a new reason, and the next may start soon.
 const HEALTHY_TIME: Duration = Duration::from_secs(10);
 
-pub(super) async fn run(context: Context, goal: Goal, stop: CancellationToken, reloads: &Notify) -> Result<()> {
+/// How long a sink gets to close after the relay has stopped.
+const CLOSE_TIME: Duration = Duration::from_secs(2);
+
+/// Relays one database until it is stopped, reaches its goal, or meets an error that retrying cannot mend.
+pub(crate) async fn run(
+    (context, mut sink_task): (Context, SinkTask),
+    goal: Goal,
+    stop: CancellationToken,
+    revisions: &Revisions,
+) -> Result<()> {
+    let outcome = tokio::select! {
+        outcome = Box::pin(supervise(context, goal, stop, revisions)) => outcome,
+        _ = &mut sink_task => return Err(Error::setup("the sink panicked")),
+    };
+    drop(tokio::time::timeout(CLOSE_TIME, sink_task).await);
+    outcome
+}
+
+async fn supervise(context: Context, goal: Goal, stop: CancellationToken, revisions: &Revisions) -> Result<()> {
     metrics::register();
+    context.health.begin();
     let settings = &context.settings;
     let can_hold = context.kafka.is_some() && !settings.is_exactly_once && settings.limits.hold_limit_bytes > 0;
     if let Some(schemas) = settings.rules.schemas.as_ref()
@@ -39,13 +58,11 @@ pub(super) async fn run(context: Context, goal: Goal, stop: CancellationToken, r
             tokio::time::sleep(Duration::from_secs(2)).await;
         }
     };
-    let revisions = watch::Sender::new(context.settings.clone());
     let reconnections = watch::Sender::new(());
     tokio::select! {
-        outcome = retry(context.clone(), goal, &stop, &revisions, &reconnections) => outcome,
-        never = reload::serve(reloads, &context, &revisions, &reconnections) => match never {},
-        never = revisions::follow(&context, &revisions) => match never {},
-        never = trouble_note::keep(&context) => match never {},
+        outcome = retry(context.clone(), goal, &stop, revisions, &reconnections) => outcome,
+        never = reload::reconnect_when_safe(revisions, &context.health, &reconnections) => match never {},
+        never = trouble_note::keep(&context.settings, &context.health) => match never {},
         never = heartbeat => never,
     }
 }
@@ -54,15 +71,18 @@ async fn retry(
     mut context: Context,
     goal: Goal,
     stop: &CancellationToken,
-    revisions: &watch::Sender<Arc<Settings>>,
+    revisions: &Revisions,
     reconnections: &watch::Sender<()>,
 ) -> Result<()> {
     let mut history = History::new(goal);
     let mut backoff = Backoff::new(LONGEST_BACKOFF, fastrand::u64(..));
     while !stop.is_cancelled() {
         let started = Instant::now();
-        context.settings = revisions.borrow().clone();
-        let outcome = hold_slot(&context, &mut history, Requests::new(stop, reconnections, revisions)).await;
+        let requests = Requests::new(stop, reconnections, &revisions.settings);
+        context.settings = revisions.latest_for(&context.settings);
+        let outcome = hold_slot(&context, &mut history, requests).await;
+        // A session that has ended has nothing buffered, so a fleet can lend its room to another database.
+        context.buffer_limit(0);
         let restart = match outcome {
             Ok(SessionEnd::Stopped | SessionEnd::CaughtUp) => break,
             Ok(SessionEnd::Restart(reason)) | Err(Abort::Restart(reason)) => Some(reason),
@@ -89,6 +109,12 @@ async fn retry(
         if restart != Some(Restart::Reload) {
             stop.run_until_cancelled(tokio::time::sleep(backoff.next_delay())).await;
         }
+    }
+    if history.has_left_events && stop.is_cancelled() {
+        let problem = "the relay stopped before all the events that it had read were acknowledged";
+        return Err(Error::new(ErrorKind::Unacknowledged, problem).with_hint(
+            "None is lost: they stay in the slot, and the next start sends them. Some may then arrive twice.",
+        ));
     }
     Ok(())
 }

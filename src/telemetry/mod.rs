@@ -5,6 +5,12 @@ mod health;
 pub(crate) mod http;
 pub(crate) mod metrics;
 mod phase;
+mod readiness;
+mod roster;
+mod scope;
 
 pub(crate) use health::{Concern, Health};
-pub(crate) use phase::Phase;
+pub use phase::Phase;
+pub use readiness::Readiness;
+pub(crate) use roster::Roster;
+pub(crate) use scope::{Scope, database_span};

@@ -4,14 +4,13 @@ use crate::admin;
 use crate::cli::signals::{self, Signals};
 use crate::config::Settings;
 use crate::delivery::Goal;
-use crate::error::Result;
-use crate::pipeline::Context;
-use crate::relay::Relay;
+use crate::error::{ErrorKind, Result};
+use crate::fleet::{Launch, Relay};
 use crate::telemetry::http;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up\n\nSIGTERM stops it cleanly. SIGHUP has it read its certificates and secrets again."
+    after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up\n\nSIGTERM stops it cleanly. SIGHUP has it read its settings file, certificates and secrets again."
 )]
 pub(in crate::cli) struct Args {
     /// Send and record all that had committed at the start, then exit
@@ -21,21 +20,18 @@ pub(in crate::cli) struct Args {
 
 pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, mut signals: Signals) -> Result<()> {
     let reloads = signals::hangups()?;
-    settings.target()?;
-    let (context, sink_task) = Context::for_kafka(settings)?;
-    tracing::info!("{}", settings.kafka.producer()?);
-    http::serve(settings.process.listen.as_deref(), context.health.clone())?;
-    let relay = Relay::launch(
-        (context, sink_task),
-        if args.until_caught_up { Goal::UntilCaughtUp } else { Goal::UntilStopped },
-        reloads,
-    )?;
+    let launch = Launch::to_kafka(settings.clone())?;
+    http::serve(settings.process.listen.as_deref(), launch.roster.clone())?;
+    let relay =
+        Relay::launch(launch, if args.until_caught_up { Goal::UntilCaughtUp } else { Goal::UntilStopped }, reloads);
     tokio::select! {
-        outcome = relay.stopped() => return admin::privileges::explained(outcome, settings).await,
+        outcome = relay.stopped(), if settings.is_fleet() => return outcome,
+        outcome = relay.stopped(), if !settings.is_fleet() => return admin::privileges::explained(outcome, settings).await,
         () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
     }
     tokio::select! {
-        outcome = relay.shutdown() => outcome,
+        // The log has said which events stay in the slot. None is lost, so the stop is no failure.
+        outcome = relay.shutdown() => outcome.or_else(|error| if error.kind() == ErrorKind::Unacknowledged { Ok(()) } else { Err(error) }),
         () = signals.next() => {
             tracing::warn!("stopped at once; the next run may send some events again");
             Ok(())

@@ -4,23 +4,24 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use crate::clock::within;
-use crate::pipeline::Context;
+use crate::config::Settings;
 use crate::postgres::Sql;
 use crate::postgres::store::reports;
+use crate::telemetry::{Health, Phase};
 
 /// `status` believes a note for 10 s.
 const INTERVAL: Duration = Duration::from_secs(4);
 
-pub(in crate::relay) async fn keep(context: &Context) -> Infallible {
+pub(crate) async fn keep(settings: &Settings, health: &Health) -> Infallible {
     loop {
         tokio::time::sleep(INTERVAL).await;
-        let troubles = context.health.troubles();
-        if troubles.is_empty() || !context.health.is_connecting() {
+        let troubles = health.troubles();
+        if troubles.is_empty() || !matches!(health.phase(), Phase::Connecting | Phase::Stopped) {
             continue;
         }
         let tell = async {
-            let sql = Sql::connect(context.settings.target()?).await?;
-            reports::tell_troubles(&sql, &context.settings.slot, None, &troubles).await?;
+            let sql = Sql::connect(settings.target()?).await?;
+            reports::tell_troubles(&sql, &settings.slot, None, &troubles).await?;
             sql.close().await;
             Ok(())
         };

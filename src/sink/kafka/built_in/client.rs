@@ -180,6 +180,9 @@ impl Shared {
     }
 
     fn answered(self: &Arc<Self>, link: LinkId, answer: Answer, throttle: Duration) {
+        if !throttle.is_zero() {
+            self.cluster.health.note_throttle();
+        }
         self.change(|state, now| {
             if let Answer::Metadata(metadata) = &answer {
                 state.fault = None;
