@@ -21,6 +21,12 @@ pub(crate) enum Message<'a> {
     Commit {
         end_lsn: u64,
     },
+    /// Follows the beginning of a transaction that logical replication has applied.
+    Origin {
+        /// Where its commit ended on the server that it came from. Inside a block, that is not known yet.
+        commit_end_lsn: u64,
+        name: Cow<'a, str>,
+    },
     Relation(Relation),
     /// Announces a type that is not built in. For a domain, the name is that of its base type.
     Type {
@@ -126,6 +132,7 @@ impl<'a> Message<'a> {
                 let _commit_time = cursor.u64()?;
                 Self::Commit { end_lsn }
             }
+            b'O' => Self::Origin { commit_end_lsn: cursor.u64()?, name: cursor.name()? },
             b'R' => Self::Relation(Relation::decode(&mut cursor)?),
             b'Y' => Self::Type { oid: cursor.u32()?, namespace: cursor.name()?, name: cursor.name()? },
             b'I' => match (cursor.u32()?, Tuple::decode(&mut cursor)?) {
@@ -156,8 +163,8 @@ impl<'a> Message<'a> {
             b'A' => Self::StreamAbort { xid: cursor.u32()?, subxid: cursor.u32()? },
             b'U' => return Ok(Self::Update { relation: cursor.u32()? }),
             CUT_PIECE => return Ok(Self::Piece(cursor.0)),
-            // Delete, Truncate and Origin.
-            b'D' | b'T' | b'O' => return Ok(Self::Other),
+            // Delete and Truncate.
+            b'D' | b'T' => return Ok(Self::Other),
             tag => return Err(DecodeError::Unknown { what: "message", tag }),
         };
         cursor.finish()?;

@@ -13,6 +13,7 @@ use super::outbox::filter::Filter;
 use super::outbox::rows;
 use super::store::known_slots;
 use super::store::migrations::{self, not_initialized};
+use super::store::state::handover::{self, Handover, Stage};
 use super::store::state::{self, SlotOrigin, State, TableState};
 use super::{Server, Sql, setup};
 use crate::config::{Settings, TableName};
@@ -35,6 +36,9 @@ pub(crate) struct Survey {
     server: Server,
     /// `pg_upgrade` has brought the slot here, and `state` is as it is to be stored from now on.
     is_upgraded: bool,
+    pub(crate) handover: Option<Handover>,
+    /// The state is that of a relay on another server, and a subscription keeps it so.
+    is_copy: bool,
 }
 
 pub(crate) fn gap(cause: impl std::fmt::Display) -> Error {
@@ -77,6 +81,8 @@ impl Survey {
         let coverage = publication::coverage(sql, &settings.publication, &tables).await?;
         let system_identifier = sql.server.system_identifier;
         let mut survey = Self {
+            handover: Handover::read(sql, &settings.slot).await?,
+            is_copy: state.system_identifier != system_identifier && handover::is_state_subscribed(sql).await?,
             was_matched: missing_table.as_ref().is_some_and(|name| !settings.tables.contains(name)),
             slot,
             state,
@@ -144,6 +150,30 @@ impl Survey {
             ),
             (None, None) => catalog::missing(missing),
         })
+    }
+
+    /// Fails if a recovery would send what the relay on the publisher sends too.
+    pub(crate) fn check_not_copy(&self, slot: &str) -> Result<()> {
+        if !self.is_copy {
+            return Ok(());
+        }
+        Err(Error::unavailable(format!(
+            "a subscription copies the state of slot {slot} from another server, whose relay sends these events"
+        ))
+        .with_hint(
+            "To move that relay here, run `outbox-relay handover --to URL` with its settings. \
+             For a second relay, give postgres.slot another name.",
+        ))
+    }
+
+    /// Why no relay may send from this server, if a handover is the reason.
+    pub(crate) fn handover_wait(&self) -> Option<Error> {
+        self.handover.as_ref()?.wait()
+    }
+
+    /// Whether the rows here may still be the old server's to send.
+    pub(crate) fn awaits_handover(&self) -> bool {
+        self.handover.as_ref().is_some_and(|handover| handover.stage == Stage::Awaited)
     }
 
     /// A standby gets a slot's position apart from the WAL, and so may have it before the state that goes with it.
@@ -226,6 +256,9 @@ impl Survey {
     }
 
     pub(crate) fn gap(&self, settings: &Settings) -> Option<Error> {
+        if self.is_copy {
+            return self.check_not_copy(&settings.slot).err();
+        }
         if self.vanished().is_some() {
             return self.check_presence().err();
         }
@@ -264,8 +297,8 @@ impl Survey {
         if let Some(slot) = &self.slot {
             slot.check_fit(&settings.slot)?;
         }
-        if let Some(gap) = self.gap(settings) {
-            return Err(gap);
+        if let Some(error) = self.handover_wait().or_else(|| self.gap(settings)) {
+            return Err(error);
         }
         self.check_tables(settings)?;
         self.tables.iter().zip(&self.coverage).try_for_each(|(table, coverage)| {

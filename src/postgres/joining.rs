@@ -39,6 +39,10 @@ pub(crate) async fn publish(
     choices: &[Existing],
     notes: &mut Vec<String>,
 ) -> Result<Vec<TableState>> {
+    if !new.is_empty() {
+        // The handover takes them on, since only it can tell which of their rows the old server has sent.
+        state::handover::refuse_if_awaited(sql, &settings.slot).await?;
+    }
     let is_own = publication::is_own(sql, &settings.publication).await?;
     let (ended_before, _) = state::transaction_ids(sql).await?;
     let coverage = setup::publish(sql, settings, new, is_own, notes).await?;

@@ -81,6 +81,7 @@ pub(crate) async fn mappable(sql: &Sql, settings: &Settings) -> Result<Vec<Table
     // A role that may only read the outbox can still look at its rows.
     if migrations::is_present(sql).await.unwrap_or(false) {
         check_roles(&state::all_tables(sql).await?, settings, &tables)?;
+        state::handover::refuse_if_awaited(sql, &settings.slot).await?;
     }
     Ok(tables)
 }
@@ -186,6 +187,7 @@ pub(crate) fn fresh_state(settings: &Settings, table: &Table, coverage: &Coverag
         marks: table.is_marked(),
         horizon: None,
         resend_after: None,
+        resend_since: None,
         roles: table.roles(),
         passed: None,
         bookmark: None,

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use super::choice::{self, Choice};
 use super::old_slot::drain_old_slot;
 use crate::config::Settings;
 use crate::delivery::changes::Baseline;
@@ -13,9 +14,8 @@ use crate::pipeline::Context;
 use crate::postgres::catalog::Table;
 use crate::postgres::catalog::publication::Coverage;
 use crate::postgres::catalog::slot::{self, Slot};
-use crate::postgres::outbox::filter::Filter;
-use crate::postgres::outbox::{audit_queries, rows};
-use crate::postgres::setup::{self, Existing, fresh_state};
+use crate::postgres::outbox::audit_queries;
+use crate::postgres::setup::{self, fresh_state};
 use crate::postgres::store::migrations;
 use crate::postgres::store::state::{self, SlotOrigin, State, TableState};
 use crate::postgres::{Sql, Survey};
@@ -44,6 +44,7 @@ pub(super) async fn diagnose(sql: &Sql, settings: &Settings) -> Result<(Survey, 
         }
         _ => Survey::take(sql, settings).await?,
     };
+    survey.check_not_copy(&settings.slot)?;
     survey.check_presence()?;
     if survey.gap(settings).is_none() && survey.is_ahead_after_failover() {
         return Ok((survey, None));
@@ -62,23 +63,17 @@ pub(super) fn may_be_stuck(sql: &Sql, survey: &Survey, coverage: &[Coverage]) ->
     sql.server.major_version < 18 && (survey.state.gap.is_some() || !is_same_publication)
 }
 
-pub(super) async fn describe_resend(sql: &Sql, survey: &Survey, table: &Table) -> Result<String> {
-    let horizon = survey.horizon(sql, table).await?;
-    let rows = rows::count(sql, table, &Filter::undelivered(table, horizon).of_events(table)).await?;
-    Ok(format!("{rows} rows of {} that may have been missed", table.name))
-}
-
 /// `context` is that of a running relay. Without one, Kafka is contacted only if an old slot has to be emptied.
 pub(crate) async fn recover(
     settings: &Settings,
-    existing: Existing,
+    choice: impl Into<Choice>,
     context: Option<&Context>,
     notes: &mut Vec<String>,
 ) -> Result<()> {
     let sql = Sql::connect(settings.target()?).await?;
     slot::check_wal_level(&sql).await?;
     let _lock = state::lock(&sql, &settings.slot).await?;
-    recover_on(&sql, settings, existing, context, notes).await?;
+    recover_on(&sql, settings, choice, context, notes).await?;
     sql.close().await;
     Ok(())
 }
@@ -87,7 +82,7 @@ pub(crate) async fn recover(
 pub(crate) async fn recover_on(
     sql: &Sql,
     settings: &Settings,
-    existing: Existing,
+    choice: impl Into<Choice>,
     context: Option<&Context>,
     notes: &mut Vec<String>,
 ) -> Result<()> {
@@ -99,6 +94,7 @@ pub(crate) async fn recover_on(
         return Ok(());
     };
     notes.push(format!("the gap: {cause}"));
+    let choice = choice.into().checked(sql, settings, &survey.tables).await?;
     // From here on the repairs could hide the gap, from a standby too: a new slot hides that the old one was gone, and a
     // mended publication looks like a routine change.
     let could_be_hidden = survey.state.position.is_none() || survey.publication_gap().is_some();
@@ -118,6 +114,7 @@ pub(crate) async fn recover_on(
     if let Some(from) = position
         && may_be_stuck(sql, &survey, &coverage)
     {
+        survey.handover_wait().map_or(Ok(()), Err)?;
         let context = context.cloned().map_or_else(|| Context::for_kafka(settings).map(|(context, _)| context), Ok)?;
         let is_sound = drain_old_slot(&context, sql, &tables, &coverage, from).await;
         let is_sound = is_sound.map_err(|error: Error| error.during("cannot send what the old slot still holds"))?;
@@ -135,25 +132,26 @@ pub(crate) async fn recover_on(
         notes.push(format!("made slot {} anew", settings.slot));
     }
 
-    let resend_after = (existing == Existing::Send).then_some(state::transaction_ids(sql).await?.1);
+    let (_, xid) = state::transaction_ids(sql).await?;
+    let resend_after = (choice != Choice::Nothing).then_some(xid);
     let publication_oid = coverage.first().and_then(|coverage| coverage.publication_oid);
     let mut state = State { position, publication_oid, ..State::new(sql, settings, SlotOrigin::Own) };
     state.tables = survey.state.tables.iter().map(|table| TableState { resend_after, ..table.clone() }).collect();
     // A table that the slot never had is left to `init`, which asks about its rows.
     let is_relayed = |table: &Table| survey.state.tables.is_empty() || survey.state.table(&table.key()).is_some();
     for (table, coverage) in tables.iter().zip(&coverage).filter(|(table, _)| is_relayed(table)) {
-        let verb = if existing == Existing::Send { "the next run first resends" } else { "skipped" };
-        notes.push(format!("{verb} {}", describe_resend(sql, &survey, table).await?));
-        let horizon = match existing {
-            Existing::Send => survey.horizon(sql, table).await?,
-            Existing::Skip => {
+        let resend_since = choice.resend_since(sql, settings, &survey, table, xid).await?;
+        let counts = choice::count(sql, &survey, table, resend_since.as_ref()).await?;
+        notes.push(choice.describe(table, counts, ["the next run first resends", "skipped"]));
+        let horizon = match choice {
+            Choice::All | Choice::Since(_) => survey.horizon(sql, table).await?,
+            Choice::Nothing => {
                 let recorded = survey.state.table(&table.key()).filter(|recorded| recorded.is_of(table));
                 ended_before_slot.or(recorded.and_then(|recorded| recorded.horizon))
             }
         };
         // The resend covers the gap, and the audit goes on to look for rows that were missed before it.
-        let recorded =
-            if existing == Existing::Send && horizon.is_some() { survey.state.table(&table.key()) } else { None };
+        let recorded = if choice == Choice::All && horizon.is_some() { survey.state.table(&table.key()) } else { None };
         let passed = match recorded.and_then(|recorded| recorded.passed.clone()) {
             Some(passed) => Some(passed),
             None => audit_queries::pass_existing(sql, table).await,
@@ -165,6 +163,7 @@ pub(crate) async fn recover_on(
         state.tables.push(TableState {
             horizon,
             resend_after,
+            resend_since,
             passed,
             baseline,
             ..fresh_state(settings, table, coverage)

@@ -1,5 +1,6 @@
 //! Reads the replication stream into a pipeline.
 
+mod applied;
 mod chunks;
 mod complaints;
 mod cut_pieces;

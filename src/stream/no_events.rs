@@ -42,6 +42,12 @@ impl NoEvents {
         }
     }
 
+    /// Treats the transaction that is being read as if it had made the call.
+    pub(super) fn declare(&mut self) {
+        self.question = None;
+        self.applies = true;
+    }
+
     /// No row may be read while there is one.
     pub(super) fn question(&self) -> Option<(u32, Instant)> {
         self.question

@@ -122,6 +122,11 @@ impl OpenTransactions {
         self.spool.keep(xid, subxid, kept);
     }
 
+    /// Has this transaction read again without streaming, once it has committed.
+    pub(super) fn leave_for_reread(&mut self, xid: u32) {
+        self.spool.give_up(xid, SpoolFailure::Incomplete);
+    }
+
     pub(super) fn abort(&mut self, xid: u32, subxid: u32) {
         self.spool.abort(xid, subxid);
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use pgwire_replication::Lsn;
 
 use super::Relations;
+use super::applied::Applied;
 use super::complaints::Complaints;
 use super::cut_pieces::CutPieces;
 use super::mapping_task::MappingTask;
@@ -23,6 +24,7 @@ use crate::mapping::{LOGICAL_PREFIX, Mapped, Mapper, Origin, UnsentCause, oversi
 use crate::pgoutput::{Begin, DecodeError, Message, Relation, Subject, Trimmer, Tuple};
 use crate::pipeline::{Context, Evaluator, RawRow};
 use crate::postgres::store;
+use crate::postgres::store::state::handover::Handover;
 use crate::postgres::{Frame, Replication, Report, Server, Sql, streaming, visibility};
 use crate::telemetry::{Concern, Health};
 
@@ -50,10 +52,12 @@ pub(crate) enum Interruption {
     StartOver(Finding),
 }
 
-/// What the reader must know from the database, in order to understand the logical messages of our SQL functions.
+/// What the reader must know from the database, in order to understand the logical messages of our SQL functions, and the
+/// origins of transactions.
 pub(crate) struct MessageFacts {
     signing_key: Option<SigningKey>,
     no_events_candidates: HashSet<u32>,
+    handovers: Vec<Handover>,
 }
 
 impl MessageFacts {
@@ -61,6 +65,7 @@ impl MessageFacts {
         Ok(Self {
             signing_key: store::signing_key::read(sql).await?,
             no_events_candidates: store::no_events::candidates(sql).await?,
+            handovers: Handover::read_all(sql).await?,
         })
     }
 }
@@ -74,6 +79,7 @@ pub(crate) struct Reader {
     mapper: Mapper,
     signatures: Signatures,
     no_events: NoEvents,
+    applied: Applied,
     open: OpenTransactions,
     intake: Intake<Arc<RawRow>>,
     mapping: MappingTask,
@@ -108,6 +114,7 @@ impl Reader {
             mapper,
             signatures: Signatures::new(facts.signing_key, &settings.slot, settings.logical_messages),
             no_events: NoEvents::new(facts.no_events_candidates),
+            applied: Applied::new(facts.handovers.into_iter().find(|handover| handover.slot == settings.slot)),
             open: OpenTransactions::new(settings),
             intake: Intake::new(INTAKE_BYTES, has_other_sources, fastrand::u64(..)),
             mapping: MappingTask::new(Evaluator::new(server, settings, true), &context.health),
@@ -147,6 +154,11 @@ impl Reader {
     /// Whether the dispatcher has been given all that was read.
     pub(crate) fn is_empty(&self) -> bool {
         self.intake.is_empty() && self.failure.is_none()
+    }
+
+    /// Whether rows wait for their expressions or for the schema registry.
+    pub(crate) fn is_mapping(&self) -> bool {
+        !self.intake.is_empty() && self.intake.next_snapshot_at(Instant::now()).is_none()
     }
 
     /// Whether it has come to a table that the slot has yet to take on. Nothing more may be read then.
@@ -255,6 +267,10 @@ impl Reader {
         };
         match Message::decode_in_block(frame).map_err(undecodable)? {
             (_, Message::StreamStop) => self.open.block = None,
+            // Only without streaming does the server tell where such a transaction committed.
+            (_, Message::Origin { name, .. }) if self.applied.is_from_old_server(&name) => {
+                self.open.leave_for_reread(xid)
+            }
             (subxid, message) => {
                 self.open.keep(xid, subxid.unwrap_or(xid), &message, frame, &self.relations, &self.signatures)
             }
@@ -296,6 +312,11 @@ impl Reader {
                     time_us: begin.commit_time_us.saturating_add(POSTGRES_EPOCH_US),
                 };
                 return Ok(self.pass_on(Item::Begin(commit), delivery, now));
+            }
+            Message::Origin { name, commit_end_lsn } => {
+                if self.applied.was_delivered(&name, Lsn(commit_end_lsn)) {
+                    self.no_events.declare();
+                }
             }
             Message::Commit { end_lsn } => {
                 self.transaction.take().ok_or_else(|| broken("a commit came outside a transaction"))?;

@@ -88,7 +88,7 @@ impl FrameSource {
         Ok(frame)
     }
 
-    pub(super) fn is_behind(&self) -> bool {
+    pub(crate) fn is_behind(&self) -> bool {
         matches!(self.mode, Mode::Chunks(_)) || self.pacer.is_behind
     }
 

@@ -58,7 +58,7 @@ async fn find_serials(sql: &Sql, table: &Table, ranges: &[(i64, i64)], answer: &
 async fn find_pending(sql: &Sql, slot: &str, table: &Table, since: Option<u64>, answer: &mut Answer) -> Result<()> {
     let filter =
         since.map_or_else(Filter::none, |xid| Filter::owed_since(table, slot, xid)).without(Filter::held(table));
-    let filter = filter.without(Listed::read(sql, table).await?.declared());
+    let filter = filter.without(Listed::read(sql, table).await?.declared()).without(super::schedule::is_listed(table));
     let query = format!(
         "select pg_snapshot_xmin(pg_current_snapshot())::text::bigint,
             array(select {} from {} where {filter} limit {})",

@@ -21,6 +21,7 @@ use crate::mapping::{Role, types};
 use crate::pgoutput::Column;
 use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
+use crate::postgres::store::state::ResendSince;
 
 /// POSIX counts westward, so these are UTC-12:00 and UTC+14:00.
 const WESTERNMOST: &str = "UTC+12";
@@ -72,6 +73,20 @@ pub(crate) fn check_for_retention(table: &Table, age: Option<Duration>) -> Resul
         column(table)?;
     }
     Ok(())
+}
+
+/// The time that a flag's value stands for, as Postgres writes it.
+pub(crate) async fn moment(sql: &Sql, flag: &str, time: &str) -> Result<String> {
+    let age_s = humantime::parse_duration(time).ok().map(|age| age.as_secs_f64());
+    let query =
+        "select coalesce(now() - make_interval(secs => $1), (case when $1 is null then $2 end)::timestamptz)::text";
+    let row = sql.query_one(query, &[&age_s, &time]).await.map_err(|error| {
+        #[expect(clippy::disallowed_methods, reason = "it can quote only the flag")]
+        Error::settings(error.disclosed().message())
+            .during(flag)
+            .with_hint("Write a time as in '2026-03-01 10:00+02', or an age as in 2h.")
+    })?;
+    Ok(row.try_get(0)?)
 }
 
 /// What a default says: `Some(None)` for the time in the session's zone, and a name for the time in that zone.
@@ -152,6 +167,21 @@ impl Dates {
         format!("(({}::timestamp{span}) at time zone {})", quote(&self.column.name), escape_literal(zone))
     }
 
+    /// What a resend is to leave out: the rows that are surely from before this time, and were written before this transaction id.
+    pub(crate) async fn resend_since(&self, sql: &Sql, time: &str, xid: i64) -> Result<ResendSince> {
+        let zone = match &self.zone {
+            Zone::InValue => None,
+            Zone::Known(name) => Some(name.as_str()),
+            Zone::Likely { .. } | Zone::Unknown => Some(WESTERNMOST),
+        };
+        // If the clocks go back soon after that time, later rows have earlier dates.
+        let query = "select coalesce(least(
+            $1::timestamptz at time zone $2, ($1::timestamptz + interval '2 hours') at time zone $2 - interval '2 hours'
+        )::text, $1)";
+        let from = sql.query_one(query, &[&time, &zone]).await?.try_get(0)?;
+        Ok(ResendSince { column: self.column.name.clone(), from, xid })
+    }
+
     /// The rows that are surely older.
     pub(crate) fn older_than(&self, age: Duration) -> Filter {
         let column = quote(&self.column.name);
@@ -210,6 +240,16 @@ impl Dates {
         let earliest =
             if matches!(self.zone, Zone::Likely { .. }) { self.start_in(EASTERNMOST) } else { self.bounds().0 };
         format!("case when isfinite({earliest}) then (extract(epoch from {earliest}) * 1000000)::bigint end")
+    }
+
+    /// The earliest that one of these rows can be from, to the second.
+    pub(crate) async fn oldest(&self, sql: &Sql, table: &Table, rows: &Filter) -> Result<Option<String>> {
+        let query = format!(
+            "select date_trunc('second', min({}))::text from {} where {rows}",
+            self.bounds().0,
+            table.name.to_sql()
+        );
+        Ok(sql.query_one(&query, &[]).await.map_err(needs(sql, table, "select"))?.try_get(0)?)
     }
 
     /// As [`Self::read`], and `None` for a table that has no date.

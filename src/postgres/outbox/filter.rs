@@ -8,7 +8,7 @@ use crate::delivery::audit::{AuditIndex, Passed};
 use crate::delivery::changes::Baseline;
 use crate::mapping::{Role, Status};
 use crate::postgres::catalog::Table;
-use crate::postgres::store::state::TableState;
+use crate::postgres::store::state::{ResendSince, TableState};
 
 /// In SQL. It may call its table by its name, without the schema.
 #[derive(Debug, Clone)]
@@ -51,6 +51,22 @@ impl Filter {
             Some(pending) => pending.and(Self::beyond(horizon)),
             None => Self::beyond(horizon),
         }
+    }
+
+    /// The rows that may be undelivered, but for those that `recover --since` has given up.
+    pub(crate) fn owed(table: &Table, state: Option<&TableState>) -> Self {
+        let undelivered = Self::undelivered(table, state.and_then(|state| state.horizon));
+        match state.and_then(|state| state.resend_since.as_ref()) {
+            Some(since) => undelivered.without(Self::given_up(table, since)),
+            None => undelivered,
+        }
+    }
+
+    pub(crate) fn given_up(table: &Table, ResendSince { column, from, xid }: &ResendSince) -> Self {
+        if table.columns.iter().all(|other| other.name != *column) {
+            return Self::none();
+        }
+        Self::surely(&format!("{} < {}", quote(column), escape_literal(from))).without(Self::beyond(Some(*xid)))
     }
 
     /// Rows written by the horizon's transaction or a later one. The upper bound keeps out most frozen rows, whose

@@ -1,10 +1,14 @@
 //! The relay's own record of each slot: `outbox_relay.slots` and `outbox_relay.tables`.
 
+pub(crate) mod handover;
+mod resend_since;
+
 use pgwire_replication::Lsn;
 use postgres_protocol::escape::escape_literal;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::PgLsn;
 
+pub(crate) use self::resend_since::ResendSince;
 use super::reports::Pace;
 use crate::config::Settings;
 use crate::delivery::audit::Passed;
@@ -61,6 +65,8 @@ pub(crate) struct TableState {
     /// `None` also if it is void.
     pub(crate) horizon: Option<i64>,
     pub(crate) resend_after: Option<i64>,
+    /// Only while a resend is owed.
+    pub(crate) resend_since: Option<ResendSince>,
     /// Empty if they are not known.
     pub(crate) roles: ColumnNames,
     /// `None` also if a relay has run since that did not audit.
@@ -147,14 +153,15 @@ impl TableState {
 
     async fn insert(&self, sql: &Sql) -> Result<()> {
         let insert = "insert into outbox_relay.tables
-                (slot, table_name, identity, marks, horizon, resend_after, roles, audit, audit_position, standing)
-            select slot, $2, $3, $4, $5::bigint::text::xid8, $6::bigint::text::xid8, $7, $8, position, $9
+                (slot, table_name, identity, marks, horizon, resend_after, roles, audit, audit_position, standing, resend_since)
+            select slot, $2, $3, $4, $5::bigint::text::xid8, $6::bigint::text::xid8, $7, $8, position, $9, $10
             from outbox_relay.slots where slot = $1";
         let Self { slot, name, identity, marks, horizon, resend_after, .. } = self;
         let roles = continuity::encode(&self.roles);
         let audit = self.passed.as_ref().map(Passed::encode);
         let baseline = self.baseline.as_ref().map(Baseline::encode);
-        sql.execute(insert, &[slot, name, identity, marks, horizon, resend_after, &roles, &audit, &baseline])
+        let since = self.resend_since.as_ref().map(ResendSince::encode);
+        sql.execute(insert, &[slot, name, identity, marks, horizon, resend_after, &roles, &audit, &baseline, &since])
             .await
             .map(drop)
     }
@@ -246,6 +253,7 @@ pub(crate) async fn tables_on_cluster(sql: &Sql, system_identifier: i64) -> Resu
             marks: row.try_get("marks")?,
             horizon,
             resend_after: row.try_get("resend_after")?,
+            resend_since: row.try_get::<_, Option<&str>>("resend_since")?.and_then(ResendSince::decode),
             roles: row.try_get::<_, Option<&str>>("roles")?.map(continuity::decode).unwrap_or_default(),
             passed: row.try_get::<_, Option<&str>>("audit")?.and_then(Passed::decode),
             bookmark: row.try_get("bookmark")?,

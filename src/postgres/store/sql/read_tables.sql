@@ -4,6 +4,7 @@ select table_name, identity, marks, resend_after::text::bigint,
     case when not is_void then horizon::text::bigint end as horizon,
     slot, roles, standing,
     case when not is_void then bookmark end as bookmark,
+    case when not is_void and resend_after is not null then resend_since end as resend_since,
     case when not is_void then tally end as tally,
     case when audit_position = position then audit end as audit
 from outbox_relay.tables t join outbox_relay.slots using (slot),
