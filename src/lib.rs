@@ -58,11 +58,12 @@ mod traces;
 
 #[cfg(feature = "relay")]
 pub use {
+    admin::dead_letters::{Retried, Retry},
     admin::init::init,
     config::Settings,
     error::{Error, ErrorKind},
+    fleet::Relay,
     mapping::Record,
     postgres::setup::Existing,
-    relay::Relay,
     sink::{Receipt, Sink},
 };
