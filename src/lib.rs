@@ -60,9 +60,10 @@ mod traces;
 pub use {
     admin::dead_letters::{Retried, Retry},
     admin::init::init,
+    admin::setup_script::setup_sql,
     config::Settings,
     error::{Error, ErrorKind},
-    fleet::Relay,
+    fleet::{Readiness, Relay, State},
     mapping::Record,
     postgres::setup::Existing,
     sink::{Receipt, Sink},
