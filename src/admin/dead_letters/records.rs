@@ -33,7 +33,7 @@ pub(super) enum Prepared {
 pub(super) struct Records {
     settings: Settings,
     server: Server,
-    pub(super) to_topic: Option<String>,
+    to_topic: Option<String>,
     is_from_row: bool,
     tables: Vec<Table>,
     lost_role: Option<Error>,

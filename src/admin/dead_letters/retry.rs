@@ -124,8 +124,10 @@ async fn retry_batch(
             Prepared::NotTried(reason) => drop(fates.insert(id, Retried::NotTried(reason))),
         }
     }
+    let topics: Topics =
+        to_send.iter().map(|(index, record)| (batch[*index].summary.id, record.topic().to_owned())).collect();
     let sent = keeping_alive(sql, sender.send(to_send, &mut outcomes)).await;
-    settle(sql, &batch, records, &outcomes).await?;
+    settle(sql, &batch, records, &outcomes, &topics).await?;
     for (index, outcome) in outcomes {
         let fate = outcome.map_or_else(|reason| Retried::Kept(printable(reason.summary())), |()| Retried::Delivered);
         fates.insert(batch[index].summary.id, fate);
@@ -145,7 +147,7 @@ async fn keeping_alive(sql: &Sql, work: impl Future<Output = Result<()>>) -> Res
 
 /// Ends the batch's transaction. The letters of each further table that is marked get one of their own, so that the relay never
 /// holds one outbox while it waits for another.
-async fn settle(sql: &Sql, batch: &[Letter], records: &Records, outcomes: &Outcomes) -> Result<()> {
+async fn settle(sql: &Sql, batch: &[Letter], records: &Records, outcomes: &Outcomes, topics: &Topics) -> Result<()> {
     let mut by_table: BTreeMap<Option<&str>, ByOutcome<'_>> = BTreeMap::new();
     for (index, outcome) in outcomes {
         let letter = &batch[*index];
@@ -157,20 +159,26 @@ async fn settle(sql: &Sql, batch: &[Letter], records: &Records, outcomes: &Outco
         return sql.commit().await;
     }
     for (key, letters) in &by_table {
-        sql.transaction(&[], || settle_table(sql, records.table(*key), letters, records.to_topic.as_deref())).await?;
+        sql.transaction(&[], || settle_table(sql, records.table(*key), letters, topics)).await?;
     }
     Ok(())
 }
+
+/// Where each letter's record was sent, by the letter's id.
+type Topics = BTreeMap<i64, String>;
 
 /// Letters by why they failed, if they did.
 type ByOutcome<'a> = BTreeMap<Option<&'a Reason>, Vec<&'a Letter>>;
 
 /// Removes the letters that were delivered, counts an attempt for those that failed, and marks the rows of both.
-async fn settle_table(sql: &Sql, table: Option<&Table>, letters: &ByOutcome<'_>, to_topic: Option<&str>) -> Result<()> {
+async fn settle_table(sql: &Sql, table: Option<&Table>, letters: &ByOutcome<'_>, topics: &Topics) -> Result<()> {
     for (reason, letters) in letters {
         let ids: Vec<i64> = letters.iter().map(|letter| letter.summary.id).collect();
         let mark = match reason.map(|reason| storable_reason(reason, sql.server.is_utf8())) {
-            None => parked_events::remove(sql, &ids, to_topic).await.map(|()| Mark::Sent)?,
+            None => {
+                let topics: Vec<&str> = ids.iter().map(|id| topics.get(id).map_or("", String::as_str)).collect();
+                parked_events::remove(sql, &ids, &topics).await.map(|()| Mark::Sent)?
+            }
             Some(reason) => parked_events::count_failure(sql, &ids, &reason).await.map(|()| Mark::Attempt(reason))?,
         };
         if let Some(table) = table {

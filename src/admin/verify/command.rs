@@ -38,6 +38,13 @@ pub(crate) struct Verify {
     pub(crate) ignores_moves: bool,
 }
 
+impl Verify {
+    /// Whether the chosen rows are likely to be younger than most of their topics' records.
+    fn starts_late(&self) -> bool {
+        self.rows.since.is_some() || !self.rows.keys.is_empty()
+    }
+}
+
 /// `progress` is told how many rows and records have been read, and about how many there are.
 pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl Fn(u64, u64)) -> Result<Report> {
     let settings = &if request.is_repair { settings.clone() } else { settings.without_registering() };
@@ -50,10 +57,10 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
     let mut changes: Vec<String> = source.outboxes.periods.iter().flat_map(Periods::changes).collect();
     changes.sort();
     changes.dedup();
-    // A glance settles most runs. It reads only the chosen rows, and with `--since` only the recent records.
+    // A glance settles most runs. It reads only the chosen rows, and with `--since` or `--key` only the recent records.
     let (mut tally, mut records) = compare(&cluster, &mut source, settings, request, true, &progress).await?;
     let is_widened = tally.has_absent() && source.widen(&tally.topics_with_absent);
-    if is_widened || tally.has_absent() && request.rows.since.is_some() {
+    if is_widened || tally.has_absent() && request.starts_late() {
         (tally, records) = compare(&cluster, &mut source, settings, request, false, &progress).await?;
     }
     for &number in &tally.topics_with_absent {
@@ -124,7 +131,7 @@ async fn compare(
         header_names: source.header_names.clone(),
         keys: source.rowless_keys.clone(),
         since_ms: match oldest_ms {
-            Some(time) if is_glance && selectors.since.is_some() && source.rowless_keys.is_empty() => {
+            Some(time) if is_glance && request.starts_late() && source.rowless_keys.is_empty() => {
                 Some(time.saturating_sub(CLOCK_SLACK_MS))
             }
             _ => None,

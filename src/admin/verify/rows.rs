@@ -35,8 +35,8 @@ pub(super) struct RowSource {
     has_own_times: bool,
     /// Hashes of the events that are set aside, in order.
     set_aside: Vec<(RowStatus, Vec<u64>)>,
-    /// When each event was retried or redirected, by the same hashes.
-    diverted_ms: HashMap<u64, i64>,
+    /// The events that were retried or redirected, by the same hashes.
+    diverted: HashMap<u64, Diverted>,
     pub(super) latecomers: Arc<HashSet<u64>>,
     pub(super) topics: Vec<String>,
     pub(super) facts: Vec<TopicFacts>,
@@ -49,6 +49,13 @@ pub(super) struct RowSource {
     pub(super) schemas_in_use: HashSet<(u32, SchemaIds)>,
     pub(super) header_names: HeaderNames,
     table_keys: Vec<String>,
+}
+
+#[derive(Clone, Copy)]
+struct Diverted {
+    at_ms: Option<i64>,
+    /// The hash of the topic that it was sent to.
+    sent_to: u64,
 }
 
 pub(super) struct Digested {
@@ -84,7 +91,7 @@ impl RowSource {
             partitioner: settings.kafka.partitioner,
             has_own_times: settings.rules.has_own_times() && !settings.kafka.stamps_when_sent,
             set_aside: Vec::new(),
-            diverted_ms: HashMap::new(),
+            diverted: HashMap::new(),
             latecomers: Arc::default(),
             topics: Vec::new(),
             facts: Vec::new(),
@@ -107,7 +114,7 @@ impl RowSource {
             return Ok(());
         }
         let sql = Sql::reconnect(&self.server).await?.giving_way(Duration::MAX).await?;
-        let [mut held, mut parked, mut discarded, mut redirected] = std::array::from_fn(|_| Vec::new());
+        let [mut held, mut parked, mut discarded] = std::array::from_fn(|_| Vec::new());
         let note = |table: &str, record: &Record| {
             let outline =
                 Outline { table: Some(table), id: record.id(), topic: Some(record.topic()), key: record.key() };
@@ -118,21 +125,16 @@ impl RowSource {
         let mut latecomers = HashSet::new();
         let note = |Diversion { outline, sent_to, at_ms }: Diversion<'_>| {
             let Some(sent_to) = sent_to else { return discarded.push(outline_hash(&outline)) };
-            self.diverted_ms.extend(at_ms.map(|at_ms| (outline_hash(&outline), at_ms)));
-            latecomers.insert(name_hash(outline.id.map(str::as_bytes), outline.key));
-            if outline.topic.unwrap_or_default() != sent_to {
-                redirected.push(outline_hash(&outline));
+            // An earlier release noted no topic for a letter that had none.
+            if !sent_to.is_empty() {
+                self.diverted.insert(outline_hash(&outline), Diverted { at_ms, sent_to: hash(sent_to) });
             }
+            latecomers.insert(name_hash(outline.id.map(str::as_bytes), outline.key));
         };
         diverted::for_each(&sql, &settings.slot, note).await?;
         sql.close().await;
         self.latecomers = Arc::new(latecomers);
-        self.set_aside = vec![
-            (RowStatus::Held, held),
-            (RowStatus::Parked, parked),
-            (RowStatus::Discarded, discarded),
-            (RowStatus::Redirected, redirected),
-        ];
+        self.set_aside = vec![(RowStatus::Held, held), (RowStatus::Parked, parked), (RowStatus::Discarded, discarded)];
         for (_, hashes) in &mut self.set_aside {
             hashes.sort_unstable();
         }
@@ -231,19 +233,29 @@ impl RowSource {
         let outline =
             Outline { table: Some(&self.table_keys[table]), id: event.id(), topic: event.topic(), key: event.key() };
         let is_among = |hashes: &[u64]| !hashes.is_empty() && hashes.binary_search(&outline_hash(&outline)).is_ok();
+        let diverted = if self.diverted.is_empty() { None } else { self.diverted.get(&outline_hash(&outline)) };
         let status = match self.set_aside.iter().find(|(_, hashes)| is_among(hashes)) {
             Some(&(status, _)) => status,
-            None if standing.status == RowStatus::Delivered => self.status_of_delivered(&standing, table, &outline),
+            None if diverted.is_some_and(|diverted| Some(diverted.sent_to) != event.topic().map(hash)) => {
+                RowStatus::Redirected
+            }
+            None if standing.status == RowStatus::Delivered => {
+                self.status_of_delivered(&standing, table, event.topic(), diverted.and_then(|diverted| diverted.at_ms))
+            }
             None => standing.status,
         };
         Some(Digest { tag, written_us, status, is_chosen, is_delayed, ..digest })
     }
 
-    fn status_of_delivered(&self, standing: &Standing, table: usize, outline: &Outline<'_>) -> RowStatus {
-        let Some(topic) = outline.topic.filter(|_| !self.ignores_moves) else { return RowStatus::Delivered };
+    fn status_of_delivered(
+        &self,
+        standing: &Standing,
+        table: usize,
+        topic: Option<&str>,
+        diverted_ms: Option<i64>,
+    ) -> RowStatus {
+        let Some(topic) = topic.filter(|_| !self.ignores_moves) else { return RowStatus::Delivered };
         let periods = &self.outboxes.periods[table];
-        let diverted_ms =
-            if self.diverted_ms.is_empty() { None } else { self.diverted_ms.get(&outline_hash(outline)).copied() };
         match periods.place(periods.not_before(standing.span, standing.due_ms().max(diverted_ms)), topic) {
             Place::Here => RowStatus::Delivered,
             Place::OtherCluster => RowStatus::OtherCluster,

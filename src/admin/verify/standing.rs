@@ -137,7 +137,7 @@ impl Outboxes {
             flag(&listed),
             or_null(dates.as_ref().map(Dates::latest_ms)),
             or_null(written.map(Dates::earliest_us)),
-            or_null(table.column(Role::NotBefore).map(|column| micros(quote(&column.name)))),
+            or_null(table.not_before_sql().map(micros)),
             tag_sql(table),
             first_period,
             last_period,

@@ -41,13 +41,13 @@ pub(crate) async fn note_held(sql: &Sql, slot: &str, topic: &str, sent: &[&Event
     sql.execute(&statement, &[&slot, &topic, &ids, &keys, &topics]).await.map(drop)
 }
 
-/// For dead letters that were delivered, in the transaction that removes them. `None` is each letter's own topic.
-pub(crate) async fn note_retried(sql: &Sql, letters: &[i64], to_topic: Option<&str>) -> Result<()> {
+/// For dead letters that were delivered, each to one of these topics, in the transaction that removes them.
+pub(crate) async fn note_retried(sql: &Sql, letters: &[i64], topics: &[&str]) -> Result<()> {
     let statement = format!(
-        "{INSERT} select slot, table_name, event_id, topic, key, coalesce($2, topic, '')
-        from outbox_relay.dead_letters where id = any($1) and table_name is not null"
+        "{INSERT} select slot, table_name, event_id, topic, key, sent_to
+        from unnest($1, $2) as sent (id, sent_to) join outbox_relay.dead_letters using (id) where table_name is not null"
     );
-    sql.execute(&statement, &[&letters, &to_topic]).await.map(drop)
+    sql.execute(&statement, &[&letters, &topics]).await.map(drop)
 }
 
 /// The part of a `with` that notes the letters which its part `gone` has deleted.

@@ -216,9 +216,9 @@ fn letter(row: &Row) -> Result<Letter> {
     Ok(Letter { summary, xid, row_key, lsn: row.try_get::<_, PgLsn>("lsn")?.into(), timestamp_ms, body })
 }
 
-/// For letters that were delivered, to their own topics unless another is given.
-pub(crate) async fn remove(sql: &Sql, ids: &[i64], to_topic: Option<&str>) -> Result<()> {
-    diverted::note_retried(sql, ids, to_topic).await?;
+/// For letters that were delivered, each to one of these topics.
+pub(crate) async fn remove(sql: &Sql, ids: &[i64], topics: &[&str]) -> Result<()> {
+    diverted::note_retried(sql, ids, topics).await?;
     sql.execute("delete from outbox_relay.dead_letters where id = any($1)", &[&ids]).await?;
     Ok(())
 }

@@ -99,9 +99,7 @@ pub(crate) async fn cluster_id(cluster: &Arc<Cluster>) -> Result<String> {
     let cluster = cluster.clone();
     let ask = move || {
         let consumer = cluster.consumer("read_uncommitted")?;
-        // Asking for the id does not connect by itself.
-        let answer = consumer.fetch_metadata(Some("__consumer_offsets"), time_limit::KAFKA_METADATA).ok();
-        answer.and_then(|_| consumer.client().fetch_cluster_id(time_limit::KAFKA_METADATA)).ok_or_else(|| {
+        consumer.client().fetch_cluster_id(time_limit::KAFKA_METADATA).ok_or_else(|| {
             poll_for_errors(&consumer);
             Error::unavailable(consumer.context().outage())
         })
