@@ -65,7 +65,7 @@ fn a_key_shows_its_events_fate() {
     rig.cli("verify --key bad").exits(0).says("parked").never_says("missing");
     rig.cli("verify --key late").exits(0).says("pending").never_says("missing");
     rig.pg.execute("delete from outbox_messages where dedup_key = 'k2'");
-    rig.cli("verify --key k2").exits(0).says("no row has that key");
+    rig.cli("verify --key k2").exits(1).says("no row has that key");
     assert_eq!(listed(&rig, &format!("--key k2 --topic {}", rig.topic))[0]["offset"], 1);
 }
 
