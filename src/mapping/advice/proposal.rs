@@ -4,6 +4,7 @@ use postgres_protocol::escape::escape_literal;
 
 use super::guesses::{self, Clues, at_stage, find};
 use crate::error::printable;
+use crate::mapping::database_name::is_topic_character;
 use crate::mapping::{column_sql, is_legal_topic, types};
 use crate::raw_settings::FILL_IN;
 
@@ -50,19 +51,34 @@ fn value_sql(clues: &Clues) -> String {
     if clues.column.type_oid == types::OID { format!("lo_get({})", clues.sql()) } else { clues.sql() }
 }
 
+/// Returns the column that it has taken.
+fn add_topic<'a>(lines: &mut Lines, bare_name: &str, all: &'a [Clues]) -> Option<(&'a Clues, bool)> {
+    let is_word = |clues: &Clues| clues.declared.is_text_like || clues.declared.enum_labels.is_some();
+    let count_legal = |clues: &Clues| clues.samples.iter().filter(|topic| is_legal_topic(topic)).count();
+    let is_legal = |clues: &Clues| is_word(clues) && count_legal(clues) == clues.samples.len();
+    let topic = find(guesses::SURE_TOPIC, all, is_legal)
+        .or_else(|| find(guesses::SURE_TOPIC, all, is_word))
+        .or_else(|| find(guesses::TOPIC, all, is_legal))
+        .or_else(|| find("topic", all, |_| true));
+    match topic {
+        Some((clues, _)) if is_word(clues) && count_legal(clues) == 0 && !clues.samples.is_empty() => lines.add(
+            "topic",
+            &format!("regexp_replace(regexp_replace({}, '^.*[/:]', ''), '[^a-zA-Z0-9._-]', '_', 'g')", clues.sql()),
+            Some("its values are no legal topics as they are, so this takes their last part"),
+        ),
+        Some(_) => lines.add_found("topic", topic, Clues::sql),
+        None => {
+            let legal: String = bare_name.chars().filter(|character| is_topic_character(*character)).collect();
+            lines.add("topic", &format!("'{legal}'"), Some("no column names a topic"));
+        }
+    }
+    topic
+}
+
 /// `name` is the table's as in the settings, and `bare_name` has no schema and no quotes.
 pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
     let mut lines = Lines(vec!["[[table]]".to_owned(), setting("name", name)]);
-    let may_be_topic = |clues: &Clues| {
-        (clues.declared.is_text_like || clues.declared.enum_labels.is_some())
-            && clues.samples.iter().all(|topic| is_legal_topic(topic))
-    };
-    let topic = find(guesses::TOPIC, all, may_be_topic).or_else(|| find("topic", all, |_| true));
-    lines.add_found("topic", topic, Clues::sql);
-    if topic.is_none() {
-        let legal: String = bare_name.chars().filter(|character| is_legal_topic(&format!("a{character}"))).collect();
-        lines.add("topic", &format!("'{legal}'"), Some("no column names a topic"));
-    }
+    let topic = add_topic(&mut lines, bare_name, all);
     let id = find(guesses::ID, all, |_| true);
     match find(guesses::KEY, all, Clues::may_be_key).or_else(|| find("dedupkey", all, |_| true)) {
         None => lines.add(

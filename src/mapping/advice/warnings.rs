@@ -109,6 +109,7 @@ impl Mapping<'_> {
     /// Each is worth a warning, and none is certain.
     pub(crate) fn warnings(&self) -> Vec<Error> {
         let mut warnings: Vec<Error> = self.shared_default().into_iter().collect();
+        warnings.extend(self.likelier_topic());
         if let Some(name) = self.names.get(&Role::NotBefore).filter(|name| !name.is_empty())
             && self.column(Role::NotBefore).is_none()
             && !self.block.roles.contains_key(&Role::NotBefore)
@@ -131,6 +132,19 @@ impl Mapping<'_> {
             ));
         }
         warnings
+    }
+
+    /// A column such as `aggregatetype` is recognised as the topic even where another plainly names it.
+    fn likelier_topic(&self) -> Option<Error> {
+        let taken = &self.column(Role::Topic)?.column.name;
+        if taken == Role::Topic.setting() || self.is_given(Role::Topic) || self.layout.routing.is_some() {
+            return None;
+        }
+        let (likelier, _) = guesses::find(guesses::SURE_TOPIC, self.clues, |clues| self.is_unused(clues))?;
+        Some(warning(
+            format!("its topic comes from column {taken:?}, though column {:?} may name it", likelier.column.name),
+            format!("To use that, set {} in its [[table]] block.", setting("topic", &likelier.sql())),
+        ))
     }
 
     fn shared_default(&self) -> Option<Error> {
