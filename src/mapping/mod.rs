@@ -1,9 +1,11 @@
 //! From an event, which is a row or a logical message, to a record. No I/O.
 
 pub(crate) mod advice;
+pub(crate) mod cloudevents;
 pub(crate) mod database_name;
 pub(crate) mod debezium;
 mod declarations;
+mod draft;
 mod event;
 mod headers;
 mod mapper;

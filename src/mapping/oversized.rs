@@ -71,10 +71,9 @@ pub(crate) fn row<'a>(
 ) -> Event {
     let layout = shape.layout.as_ref().ok();
     let text = |role| Some(String::from_utf8_lossy(row.clone().nth(layout?.index_of(role)?)??).into_owned());
-    let topic = layout.zip(text(Role::Topic)).map(|(layout, topic)| {
-        let ruled = layout.routing.as_ref().and_then(|routing| routing.topic(topic.as_bytes()));
-        ruled.unwrap_or_else(|| format!("{}{topic}", layout.topic_prefix))
-    });
+    let topic = layout
+        .zip(text(Role::Topic))
+        .map(|(layout, topic)| String::from_utf8_lossy(&layout.topic(topic.as_bytes())).into_owned());
     let origin = shape.origin(row.clone(), origin);
     let stored = stored_row(&shape.columns, row.clone(), cut.as_ref());
     let content = unmappable([text(Role::Id), topic, text(Role::Key)], too_large(bytes), stored, cut);

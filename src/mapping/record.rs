@@ -198,6 +198,13 @@ impl Record {
             .build(&Parts { topic, ..self.parts() }, self.headers())
     }
 
+    /// The same record with this value in each header of this name.
+    #[cfg(feature = "traces")]
+    pub(crate) fn with_header_value(&self, name: &str, value: &[u8]) -> Self {
+        let headers = self.headers().map(|(own, old)| (own, if own == name { Some(value) } else { old }));
+        self.with_content(self.key(), self.value(), headers)
+    }
+
     pub(super) fn with_content<'a>(
         &'a self,
         key: Option<&'a [u8]>,

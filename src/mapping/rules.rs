@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use wildmatch::WildMatch;
 
+use super::cloudevents::CloudEvents;
+use super::database_name::{self, PLACEHOLDER};
 use super::debezium::{self, Router, Routing};
 use super::schemas::Schemas;
 use super::{ColumnNames, Layout, Role, TableFacts};
@@ -23,6 +25,9 @@ pub(crate) struct Rules {
     pub(crate) progress_topic: String,
     pub(crate) lsn_header: bool,
     pub(crate) router: Option<Arc<Router>>,
+    pub(crate) cloudevents: Option<CloudEvents>,
+    /// Whether the relay's span takes the place of the application's in a record's `traceparent`.
+    pub(crate) is_trace_parent: bool,
     /// Set if there is a registry.
     pub(crate) schemas: Option<Arc<Schemas>>,
 }
@@ -34,7 +39,11 @@ impl Rules {
             columns.extend(raw.string(&format!("outbox.columns.{}", role.setting()))?.map(|name| (role, name)));
         }
         let pattern = |pattern: &str| {
-            if pattern.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-*?".contains(&byte)) {
+            if pattern
+                .replace(PLACEHOLDER, "")
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"._-*?".contains(&byte))
+            {
                 Ok(WildMatch::new(pattern))
             } else {
                 Err("expected topic names, in which * stands for any text and ? for one character".to_owned())
@@ -53,6 +62,8 @@ impl Rules {
             denied_topics,
             lsn_header: raw.flag("outbox.lsn_header", false)?,
             router: debezium::read_settings(raw)?,
+            cloudevents: CloudEvents::read(raw)?,
+            is_trace_parent: raw.choice("traces.parent", &[("application", false), ("relay", true)])?,
             schemas: has_registry.then_some(Arc::new(Schemas::read(raw)?)),
         })
     }
@@ -62,6 +73,12 @@ impl Rules {
         let routing =
             self.router.as_ref().map(|router| Routing::new(router, facts, &layout.columns, |role| layout.slot(role)));
         layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);
+        if let Some(cloudevents) = &self.cloudevents {
+            layout.date = layout.time_slot(Role::CreatedAt);
+            let is_avro = self.router.as_ref().is_some_and(|router| router.value.format == debezium::Format::Avro);
+            let has_id = layout.slot(Role::Id).is_some();
+            cloudevents.check_table(&facts.block, has_id, is_avro || layout.value_format.is_some())?;
+        }
         Ok(layout)
     }
 
@@ -70,17 +87,25 @@ impl Rules {
         self.router.as_ref().is_some_and(|router| router.timestamp_column.is_some())
     }
 
+    fn is_listed(&self, patterns: &[WildMatch], topic: &str) -> bool {
+        patterns.iter().any(|pattern| {
+            if !pattern.pattern_chars().contains(&'{') {
+                return pattern.matches(topic);
+            }
+            WildMatch::new(&pattern.pattern().replace(PLACEHOLDER, &database_name::in_topic(&self.database)))
+                .matches(topic)
+        })
+    }
+
     /// Checks a topic against Kafka's rules for names, and against the two lists.
     pub(crate) fn admit_topic<'a>(&self, topic: Option<&'a [u8]>) -> Result<&'a str, String> {
         let topic = topic.ok_or("the topic is null")?;
         let topic = str::from_utf8(topic).ok().filter(|topic| is_legal_topic(topic)).ok_or(
             "the topic is not a legal Kafka name: 1 to 249 of the letters a-z and A-Z, digits, '.', '_' and '-'",
         )?;
-        match self.allowed_topics.iter().any(|pattern| pattern.matches(topic)) {
+        match self.is_listed(&self.allowed_topics, topic) {
             _ if topic == self.progress_topic => Err(format!("topic {topic} is reserved for progress records")),
-            _ if self.denied_topics.iter().any(|pattern| pattern.matches(topic)) => {
-                Err(format!("topic {topic} is in outbox.denied_topics"))
-            }
+            _ if self.is_listed(&self.denied_topics, topic) => Err(format!("topic {topic} is in outbox.denied_topics")),
             true => Ok(topic),
             false => Err(format!("topic {topic} is not in outbox.allowed_topics")),
         }

@@ -13,6 +13,8 @@ fn rules() -> Rules {
         progress_topic: "progress".to_owned(),
         lsn_header: false,
         router: None,
+        cloudevents: None,
+        is_trace_parent: false,
         schemas: None,
     }
 }
@@ -121,4 +123,11 @@ fn any_logical_message_is_mapped_or_kept_whole() {
             assert_eq!(bad.row.values, [Some(content)]);
         }
     });
+}
+
+#[test]
+fn a_list_of_topics_can_keep_a_database_to_its_own() {
+    let rules = Rules { allowed_topics: vec![WildMatch::new("{database}.*")], ..rules() };
+    let admits = |topic: &str| rules.admit_topic(Some(topic.as_bytes())).is_ok();
+    assert!(admits("shop.orders") && !admits("bank.orders"));
 }

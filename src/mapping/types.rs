@@ -43,7 +43,11 @@ pub(super) fn bytes_of(oid: u32, text: &[u8]) -> Result<Cow<'_, [u8]>, &'static 
     if oid != BYTEA {
         return Ok(Cow::Borrowed(text));
     }
-    hex::decode(hex_digits(text)?).map(Cow::Owned).map_err(|_| NOT_HEX)
+    from_hex(hex_digits(text)?).map(Cow::Owned)
+}
+
+pub(super) fn from_hex(digits: &[u8]) -> Result<Vec<u8>, &'static str> {
+    hex::decode(digits).map_err(|_| NOT_HEX)
 }
 
 /// Those of a `bytea`'s text, which are sure to decode.

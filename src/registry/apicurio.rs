@@ -29,7 +29,7 @@ pub(super) async fn by_content(connection: &mut Connection, schema: &Derived, re
         if stored
             .unwrap_or_default()
             .iter()
-            .all(|text| has_part(split, &serde_json::from_str(text).unwrap_or_default()))
+            .all(|(_, text)| has_part(split, &serde_json::from_str(text).unwrap_or_default()))
         {
             return Ok(found);
         }
@@ -106,20 +106,27 @@ pub(super) async fn by_id(connection: &mut Connection, id: u64, is_content_id: b
     let id_path = format!("{}/{id}", if is_content_id { "contentIds" } else { "globalIds" });
     let mut texts = texts(connection, &id_path, "AVRO").await?;
     // Nothing that is reached by an id tells the type.
-    if serde_json::from_str::<Value>(&texts.root).is_err() {
-        texts.kind = "PROTOBUF".to_owned();
+    match serde_json::from_str::<Value>(&texts.root) {
+        Err(_) => texts.kind = "PROTOBUF".to_owned(),
+        Ok(schema) if is_json_schema(&schema) => texts.kind = "JSON".to_owned(),
+        Ok(_) => {}
     }
     Ok((Ids { global: id, content: id }, texts))
 }
 
+/// An object is an Avro schema only if it has a `type`, and Avro has no type `object`.
+fn is_json_schema(schema: &Value) -> bool {
+    schema.is_object() && (schema["type"].is_null() || schema["type"] == "object" || !schema["$schema"].is_null())
+}
+
 async fn texts(connection: &mut Connection, id_path: &str, kind: &str) -> Reply<Texts> {
     let root = connection.get(&format!("/ids/{id_path}")).await?;
-    let references = if kind == "AVRO" { references(connection, id_path).await? } else { Vec::new() };
+    let references = if kind != "PROTOBUF" { references(connection, id_path).await? } else { Vec::new() };
     Ok(Texts { kind: kind.to_owned(), root, references })
 }
 
 /// All that a schema refers to, however deep.
-async fn references(connection: &mut Connection, id_path: &str) -> Reply<Vec<String>> {
+async fn references(connection: &mut Connection, id_path: &str) -> Reply<Vec<(String, String)>> {
     let mut id_paths = vec![id_path.to_owned()];
     let mut names = Vec::new();
     let mut texts = Vec::new();
@@ -138,7 +145,7 @@ async fn references(connection: &mut Connection, id_path: &str) -> Reply<Vec<Str
                 let path =
                     version_path(member("groupId", "default"), member("artifactId", ""), member("version", "latest"));
                 let id_path = format!("globalIds/{}", ids(&connection.get_json(&path).await?)?.global);
-                texts.push(connection.get(&format!("/ids/{id_path}")).await?);
+                texts.push((member("name", "").to_owned(), connection.get(&format!("/ids/{id_path}")).await?));
                 id_paths.push(id_path);
             }
         }

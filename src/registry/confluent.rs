@@ -63,8 +63,8 @@ async fn texts(connection: &mut Connection, answer: Value) -> Reply<Texts> {
     let schema = |answer: &Value| answer["schema"].as_str().map(str::to_owned).ok_or(Failure::Strange);
     let references = |answer: &Value| answer["references"].as_array().cloned().unwrap_or_default();
     let kind = answer["schemaType"].as_str().unwrap_or("AVRO").to_owned();
-    // Only Avro is read.
-    let mut wanted = if kind == "AVRO" { references(&answer) } else { Vec::new() };
+    // Of Protobuf, only the file itself is read.
+    let mut wanted = if kind != "PROTOBUF" { references(&answer) } else { Vec::new() };
     let mut texts = Texts { kind, root: schema(&answer)?, references: Vec::new() };
     let mut names = Vec::new();
     while let Some(reference) = wanted.pop() {
@@ -76,7 +76,7 @@ async fn texts(connection: &mut Connection, answer: Value) -> Reply<Texts> {
                 version_path(reference["subject"].as_str().ok_or(Failure::Strange)?, &reference["version"].to_string());
             let answer = connection.get_json(&path).await?;
             wanted.extend(references(&answer));
-            texts.references.push(schema(&answer)?);
+            texts.references.push((reference["name"].as_str().unwrap_or_default().to_owned(), schema(&answer)?));
         }
     }
     Ok(texts)

@@ -13,6 +13,6 @@ mod settings;
 mod topic;
 
 pub(crate) use read_settings::read_settings;
-pub(super) use route::{Routed, Routing};
+pub(super) use route::Routing;
 pub(crate) use settings::*;
 pub(crate) use topic::{TopicRule, whole_match};

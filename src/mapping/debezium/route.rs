@@ -11,8 +11,9 @@ use super::connect::{java, properties};
 use super::expand::expand;
 use super::{Encoding, Format, RecordPart, Router, TopicRule};
 use crate::error::Reason;
-use crate::mapping::schemas::{Schemas, Side, Unmapped};
-use crate::mapping::{Role, TableFacts, types};
+use crate::mapping::draft::{Draft, ValueKind};
+use crate::mapping::schemas::{Schemas, Side, Unmapped, ValueFormat};
+use crate::mapping::{Origin, Role, TableFacts, types};
 use crate::pgoutput::Column;
 
 /// The W3C's headers, in the order that OpenTelemetry writes them.
@@ -40,24 +41,10 @@ pub(crate) struct Routing {
 }
 
 /// An event that has been routed and transformed.
-pub(crate) struct Unencoded<'a> {
+struct Unencoded<'a> {
     message: Message<'a>,
     key: Value,
     partition: Option<i32>,
-}
-
-impl Unencoded<'_> {
-    pub(crate) fn topic(&self) -> &str {
-        &self.message.topic
-    }
-}
-
-pub(crate) struct Routed {
-    pub(crate) key: Option<Vec<u8>>,
-    pub(crate) value: Option<Vec<u8>>,
-    pub(crate) headers: Vec<(String, Option<Vec<u8>>)>,
-    pub(crate) partition: Option<i32>,
-    pub(crate) timestamp_ms: i64,
 }
 
 impl Routing {
@@ -123,8 +110,27 @@ impl Routing {
         self.topic_rule.as_ref().map(|rule| rule.apply(&String::from_utf8_lossy(routing_value)))
     }
 
+    /// Gives a draft the router's topic, key, value and headers. Returns whether the event is kept.
+    ///
+    /// `admit` hands out the schemas only for a topic that is allowed, so that none is registered for another.
+    pub(in crate::mapping) fn apply<'s>(
+        &self,
+        draft: &mut Draft<'_>,
+        row: &[Option<&[u8]>],
+        routing_value: &[u8],
+        origin: &Origin,
+        admit: impl FnOnce(Option<&[u8]>) -> Result<Option<&'s Schemas>, Reason>,
+    ) -> Result<bool, Unmapped> {
+        let topic = draft.topic.as_deref().unwrap_or_default();
+        let Some(event) = self.route(row, routing_value, topic, draft.timestamp_ms)? else { return Ok(false) };
+        draft.topic = Some(event.message.topic.as_bytes().to_vec().into());
+        let schemas = admit(draft.topic.as_deref())?;
+        self.encode(&event, draft, schemas, origin.commit_time_us)?;
+        Ok(true)
+    }
+
     /// `None` if a transform drops the event.
-    pub(crate) fn route(
+    fn route(
         &self,
         row: &[Option<&[u8]>],
         routing_value: &[u8],
@@ -175,12 +181,13 @@ impl Routing {
         Ok(message.transform(transforms, false)?.then_some(Unencoded { message, key, partition }))
     }
 
-    pub(crate) fn encode(
+    fn encode(
         &self,
         event: &Unencoded<'_>,
+        draft: &mut Draft<'_>,
         schemas: Option<&Schemas>,
         commit_time_us: i64,
-    ) -> Result<Routed, Unmapped> {
+    ) -> Result<(), Unmapped> {
         let (router, message) = (&self.router, &event.message);
         let header = |Header { name, schema, value }: &Header<'_>| match (schema, value) {
             (None, Value::Text(text)) => Ok((name.to_string(), Some(text.clone().into_bytes()))),
@@ -202,7 +209,23 @@ impl Routing {
         };
         let key = encode(Side::Key, router.key, self.key.as_ref().map(|key| &key.schema), &event.key)?;
         let value = encode(Side::Value, router.value, message.schema.as_deref(), &message.value)?;
-        Ok(Routed { key, value, headers, partition: event.partition, timestamp_ms: message.timestamp_ms })
+        draft.key = key.map(Cow::Owned);
+        draft.value = value.map(Cow::Owned);
+        let is_binary = matches!(message.value, Value::Bytes(_));
+        draft.value_kind = match router.value.format {
+            _ if is_binary && router.value.passes_bytes => ValueKind::Bytes,
+            Format::Avro => ValueKind::Framed(ValueFormat::Avro.media_type()),
+            Format::Json => ValueKind::Json,
+            Format::Bytes => ValueKind::Bytes,
+            Format::Simple | Format::String => ValueKind::Text,
+        };
+        draft.partition = event.partition;
+        draft.timestamp_ms = message.timestamp_ms;
+        draft.id_header = None;
+        for (name, value) in headers {
+            draft.add_header(name, value);
+        }
+        Ok(())
     }
 
     /// A tombstone has no schema.

@@ -160,9 +160,10 @@ fn value_format(raw: &mut RawSettings) -> Result<Option<ValueFormat>> {
     })?;
     raw.parsed("value_format", |word| match word {
         "avro" => Ok(ValueFormat::JsonAsAvro),
+        "json-schema" => Ok(ValueFormat::Json),
         "avro-bytes" => Ok(ValueFormat::Avro),
         "protobuf-bytes" => Ok(ValueFormat::Protobuf(index.unwrap_or(vec![0]))),
-        _ => Err(r#"expected "avro", "avro-bytes" or "protobuf-bytes""#.to_owned()),
+        _ => Err(r#"expected "avro", "avro-bytes", "json-schema" or "protobuf-bytes""#.to_owned()),
     })
 }
 

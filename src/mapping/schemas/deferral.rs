@@ -37,7 +37,7 @@ struct Stored {
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
 enum StoredSchema {
-    /// `"avro"` or `"avro-bytes"`.
+    /// `"avro"`, `"avro-bytes"` or `"json-schema"`.
     Format(String),
     Protobuf(Vec<u32>),
     Own {
@@ -67,6 +67,7 @@ impl Deferral {
         let schema = match &self.schema {
             Wanted::Stored(ValueFormat::JsonAsAvro) => StoredSchema::Format("avro".to_owned()),
             Wanted::Stored(ValueFormat::Avro) => StoredSchema::Format("avro-bytes".to_owned()),
+            Wanted::Stored(ValueFormat::Json) => StoredSchema::Format("json-schema".to_owned()),
             Wanted::Stored(ValueFormat::Protobuf(indexes)) => StoredSchema::Protobuf(indexes.clone()),
             Wanted::Own(Derived { whole, split }) => StoredSchema::Own { whole: whole.clone(), split: split.into() },
         };
@@ -80,6 +81,7 @@ impl Deferral {
         let Stored { side, group, subject, schema, cause } = stored_json::decode(1, header_value?)?;
         let schema = match schema {
             StoredSchema::Format(word) if word == "avro" => Wanted::Stored(ValueFormat::JsonAsAvro),
+            StoredSchema::Format(word) if word == "json-schema" => Wanted::Stored(ValueFormat::Json),
             StoredSchema::Format(_) => Wanted::Stored(ValueFormat::Avro),
             StoredSchema::Protobuf(indexes) => Wanted::Stored(ValueFormat::Protobuf(indexes)),
             StoredSchema::Own { whole, split } => Wanted::Own(Derived { whole, split: split.into() }),

@@ -8,6 +8,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::answers::{Answers, Known};
 use super::deferral::{Deferral, Wanted};
+#[cfg(feature = "avro")]
+use super::json_schema::JsonSchema;
 use super::usage::Framing;
 #[cfg(feature = "avro")]
 use super::writer_schema::WriterSchema;
@@ -33,12 +35,15 @@ enum Entry {
     Withheld(String),
 }
 
-struct Stored {
-    kind: String,
-    /// Kept only for Protobuf.
-    file: String,
+/// A schema from the registry, or why it cannot be read.
+enum Stored {
     #[cfg(feature = "avro")]
-    avro: Result<WriterSchema, String>,
+    Avro(Result<Box<WriterSchema>, String>),
+    #[cfg(feature = "avro")]
+    Json(Result<JsonSchema, String>),
+    /// With its file.
+    Protobuf(String),
+    Other(String),
 }
 
 impl PartialEq for Entry {
@@ -125,8 +130,7 @@ impl Schemas {
             Answer::Refused(reason) => (Entry::Refused(reason), 0),
             Answer::Withheld(cause) => (Entry::Withheld(cause), 0),
             Answer::Found(ids, texts) => {
-                let bytes =
-                    texts.iter().flat_map(|texts| texts.references.iter().chain([&texts.root])).map(String::len).sum();
+                let bytes = texts.iter().flat_map(Texts::all).map(str::len).sum();
                 (Entry::Found { ids, stored: texts.map(Stored::new).map(Box::new) }, bytes)
             }
         };
@@ -333,28 +337,43 @@ impl Encoded {
 
 impl Stored {
     fn new(texts: Texts) -> Self {
-        Self {
+        match texts.kind.as_str() {
             #[cfg(feature = "avro")]
-            avro: WriterSchema::parse(&texts),
-            file: if texts.kind == "PROTOBUF" { texts.root } else { String::new() },
-            kind: texts.kind,
+            "AVRO" => Self::Avro(WriterSchema::parse(&texts).map(Box::new)),
+            #[cfg(feature = "avro")]
+            "JSON" => Self::Json(JsonSchema::compile(&texts)),
+            "PROTOBUF" => Self::Protobuf(texts.root),
+            _ => Self::Other(texts.kind),
+        }
+    }
+
+    fn kind(&self) -> &str {
+        match self {
+            #[cfg(feature = "avro")]
+            Self::Avro(_) => "AVRO",
+            #[cfg(feature = "avro")]
+            Self::Json(_) => "JSON",
+            Self::Protobuf(_) => "PROTOBUF",
+            Self::Other(kind) => kind,
         }
     }
 
     fn write(&self, api: Api, format: &ValueFormat, data: &[u8], out: &mut Vec<u8>) -> Result<(), Reason> {
-        match (format, self.kind.as_str()) {
+        match (format, self) {
             #[cfg(feature = "avro")]
-            (ValueFormat::JsonAsAvro, "AVRO") => {
-                return super::from_json::write(self.avro.as_ref().map_err(Reason::plain)?, data, out);
+            (ValueFormat::JsonAsAvro, Self::Avro(schema)) => {
+                return super::from_json::write(schema.as_ref().map_err(Reason::plain)?, data, out);
             }
             #[cfg(feature = "avro")]
-            (ValueFormat::Avro, "AVRO") => {
-                self.avro.as_ref().map_err(Reason::plain)?.check(data).map_err(Reason::plain)?
+            (ValueFormat::Avro, Self::Avro(schema)) => {
+                schema.as_ref().map_err(Reason::plain)?.check(data).map_err(Reason::plain)?
             }
-            (ValueFormat::Protobuf(message_indexes), "PROTOBUF") => {
-                protobuf::write_message(api, &self.file, message_indexes, out)?
+            #[cfg(feature = "avro")]
+            (ValueFormat::Json, Self::Json(schema)) => schema.as_ref().map_err(Reason::plain)?.check(data)?,
+            (ValueFormat::Protobuf(message_indexes), Self::Protobuf(file)) => {
+                protobuf::write_message(api, file, message_indexes, out)?
             }
-            (_, kind) => return Err(Reason::plain(format!("that schema is of type {kind}"))),
+            _ => return Err(Reason::plain(format!("that schema is of type {}", self.kind()))),
         }
         out.extend_from_slice(data);
         Ok(())

@@ -330,8 +330,12 @@ mod tests {
         {"name": "tags", "type": {"type": "map", "values": "long"}, "default": {}}]}"#;
 
     fn schema() -> WriterSchema {
-        WriterSchema::parse(&Texts { root: ORDER.to_owned(), references: vec![LINE.to_owned()], ..Texts::default() })
-            .unwrap()
+        WriterSchema::parse(&Texts {
+            root: ORDER.to_owned(),
+            references: vec![(String::new(), LINE.to_owned())],
+            ..Texts::default()
+        })
+        .unwrap()
     }
 
     /// The fields, as the crate's own reader has them.
@@ -390,7 +394,7 @@ mod tests {
     }
 
     fn written(root: &str, references: &[&str], json: &str) -> Result<Vec<u8>, String> {
-        let references = references.iter().map(ToString::to_string).collect();
+        let references = references.iter().map(|text| (String::new(), text.to_string())).collect();
         let schema = WriterSchema::parse(&Texts { root: root.to_owned(), references, ..Texts::default() })?;
         let mut bytes = Vec::new();
         write(&schema, json.as_bytes(), &mut bytes).map_err(|reason| reason.summary().to_owned())?;

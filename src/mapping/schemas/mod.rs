@@ -9,6 +9,8 @@ mod encoder;
 mod floats;
 #[cfg(feature = "avro")]
 mod from_json;
+#[cfg(feature = "avro")]
+mod json_schema;
 mod protobuf;
 mod question;
 #[cfg(feature = "avro")]

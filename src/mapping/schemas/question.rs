@@ -26,8 +26,21 @@ pub(crate) struct Subject {
 pub(crate) enum ValueFormat {
     JsonAsAvro,
     Avro,
+    /// JSON that is checked against a JSON Schema.
+    Json,
     /// With the message's index in its file, level by level.
     Protobuf(Vec<u32>),
+}
+
+impl ValueFormat {
+    /// Of the data behind the schema's id.
+    pub(in crate::mapping) fn media_type(&self) -> &'static str {
+        match self {
+            Self::JsonAsAvro | Self::Avro => "application/avro",
+            Self::Json => "application/json",
+            Self::Protobuf(_) => "application/protobuf",
+        }
+    }
 }
 
 /// A schema that was made for an event.
@@ -69,10 +82,17 @@ pub(crate) struct Ids {
 /// A schema as the registry has it.
 #[derive(Debug, Default)]
 pub(crate) struct Texts {
-    /// `AVRO`, `PROTOBUF` or another.
+    /// `AVRO`, `JSON`, `PROTOBUF` or another.
     pub(crate) kind: String,
     pub(crate) root: String,
-    pub(crate) references: Vec<String>,
+    /// The name by which each is referred to, and its text.
+    pub(crate) references: Vec<(String, String)>,
+}
+
+impl Texts {
+    pub(super) fn all(&self) -> impl Iterator<Item = &str> {
+        self.references.iter().map(|(_, text)| text.as_str()).chain([self.root.as_str()])
+    }
 }
 
 #[derive(Debug)]

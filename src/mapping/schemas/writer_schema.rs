@@ -20,7 +20,7 @@ impl WriterSchema {
     pub(super) fn parse(texts: &Texts) -> Result<Self, String> {
         let unreadable = |error: &dyn std::fmt::Display| format!("that schema cannot be read: {error}");
         let json = |text: &String| serde_json::from_str(text).map_err(|error| unreadable(&error));
-        let references: Vec<_> = texts.references.iter().map(json).collect::<Result<_, _>>()?;
+        let references: Vec<_> = texts.references.iter().map(|(_, text)| json(text)).collect::<Result<_, _>>()?;
         let whole = strict_form::rewrite(&json(&texts.root)?, &references).map_err(|problem| unreadable(&problem))?;
         let root = Schema::parse(whole).map_err(|error| unreadable(&error))?;
         let resolved = ResolvedSchema::new_with_schemata(vec![&root]).map_err(|error| unreadable(&error))?;

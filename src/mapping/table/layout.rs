@@ -4,6 +4,7 @@
 //! Each part is a *slot* in a longer row: the table's columns, then the block's constants, then its *expressions*, which are the
 //! expressions that Postgres must evaluate.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
@@ -32,6 +33,8 @@ pub(crate) struct Layout {
     pub(in crate::mapping) value_format: Option<ValueFormat>,
     pub(in crate::mapping) subject: Option<usize>,
     pub(crate) topic_prefix: &'static str,
+    /// The row's date, if that goes into the record.
+    pub(in crate::mapping) date: Option<usize>,
     pub(in crate::mapping) routing: Option<Arc<Routing>>,
 }
 
@@ -73,6 +76,7 @@ impl Layout {
             value_format: block.value_format.clone(),
             subject: block.subject.as_ref().and_then(slot_of),
             topic_prefix: "",
+            date: None,
             routing: None,
         };
         let find = |name: &str| columns.iter().position(|column| column.name == name);
@@ -148,6 +152,15 @@ impl Layout {
         self.slots[role as usize]
     }
 
+    /// The topic for a value in the topic's slot, before any of the router's transforms.
+    pub(in crate::mapping) fn topic<'a>(&self, value: &'a [u8]) -> Cow<'a, [u8]> {
+        match self.routing.as_ref().and_then(|routing| routing.topic(value)) {
+            Some(ruled) => ruled.into_bytes().into(),
+            None if self.topic_prefix.is_empty() => value.into(),
+            None => [self.topic_prefix.as_bytes(), value].concat().into(),
+        }
+    }
+
     /// Where the time of a role is, either with its zone or in UTC.
     pub(in crate::mapping) fn time_slot(&self, role: Role) -> Option<usize> {
         self.zoned_times.iter().find(|(own, _)| *own == role).map(|(_, slot)| *slot).or(self.slot(role))
@@ -173,6 +186,7 @@ impl Layout {
             .filter_map(|role| self.slot(role))
             .chain(self.partition)
             .chain(self.subject)
+            .chain(self.date)
             .chain(self.headers.iter().filter_map(|(_, slot)| *slot))
             .chain(self.routing.iter().flat_map(|routing| routing.indexes()))
             .filter(|&slot| slot < self.width)

@@ -77,8 +77,7 @@ impl Definition {
                 .find_map(|pattern| pattern.block.clone())
         });
         let has_block = block.is_some();
-        let mut facts =
-            TableFacts::new(&settings.target()?.database, plain_name, declarations, block.unwrap_or_default())?;
+        let mut facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block.unwrap_or_default())?;
         steady_conditions::check(sql, &found, &facts.block).await?;
         let described = Described { name: &found, columns: &columns, declarations: &facts.declarations };
         described.apply(sql, &mut facts.block, settings.rules.router.is_some()).await?;

@@ -25,7 +25,7 @@ pub(crate) async fn describe(sql: &Sql, relation: &Relation, others: &[Table], s
         declarations.insert(column.name.clone(), declared);
     }
     let block = patterns.iter().find_map(|pattern| pattern.block.clone()).unwrap_or_default();
-    let facts = TableFacts::new(&settings.target()?.database, plain_name, declarations, block)?;
+    let facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block)?;
     let columns: Arc<[Column]> = relation.columns.as_slice().into();
     Ok(Table {
         name,

@@ -9,7 +9,7 @@ use tokio_postgres::types::Type;
 
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::{Declared, Fragment, Rules, Shape, types};
+use crate::mapping::{Declared, Fragment, Rules, Shape, cloudevents, types};
 use crate::pgoutput::Column;
 use crate::postgres::catalog::{Table, definition};
 use crate::postgres::connect::{Parameter, pins};
@@ -91,7 +91,13 @@ impl Expressions {
         }
         let conditions = shape.conditions.iter().map(|(_, sql)| format!("({sql}) is true"));
         let is_event = conditions.reduce(|all, next| format!("{all} and {next}")).unwrap_or_else(|| "true".to_owned());
-        let text = |((_, sql), type_oid): (&(String, Fragment), &u32)| match *type_oid {
+        let is_cloudevents_time =
+            |key: &str| rules.cloudevents.is_some() && key.strip_prefix("header.") == Some(cloudevents::TIME_HEADER);
+        let text = |((key, sql), type_oid): (&(String, Fragment), &u32)| match *type_oid {
+            // In JSON, a time has one form whatever the session's `DateStyle`.
+            _ if types::is_time(*type_oid) && is_cloudevents_time(key) => {
+                format!("pg_catalog.to_json(({sql})::timestamptz) #>> '{{}}'")
+            }
             types::BYTEA => format!(r"'\x' || pg_catalog.encode(({sql}), 'hex')"),
             types::TIMESTAMPTZ if rules.router.is_some() => utc_text(&format!("({sql})")),
             _ => format!("({sql})::text"),
