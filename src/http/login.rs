@@ -6,7 +6,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use hyper::Request;
 use serde_json::Value;
 
-use super::request::{Trust, escaped, send};
+use super::connection::Trust;
+use super::request::{escaped, send};
 use crate::config::{HttpsFiles, Secret, Url};
 
 /// The value of an `authorization` header. Without a name, the password is taken to be `name:password`.
