@@ -11,6 +11,8 @@ use crate::error::Reason;
 /// What a schema without an `$id` resolves its references against.
 const ROOT_URL: &str = "registry:///schema";
 const MOST_CHARACTERS: usize = 300;
+/// Under a schema that refers to itself, the validator takes several large stack frames for each level of the payload.
+const MAX_DEPTH: usize = 32;
 
 pub(super) struct JsonSchema {
     compiled: boon::Schemas,
@@ -59,7 +61,10 @@ impl JsonSchema {
 
     pub(super) fn check(&self, json: &[u8]) -> Result<(), Reason> {
         let payload: Value = serde_json::from_slice(json)
-            .map_err(|_| "it is not JSON, is nested over 127 deep, or has a number beyond the range of a double")?;
+            .map_err(|_| "it is not JSON, is nested too deeply, or has a number beyond the range of a double")?;
+        if depth(&payload) > MAX_DEPTH {
+            return Err(Reason::plain(format!("it is nested deeper than the limit of {MAX_DEPTH}")));
+        }
         let Err(error) = self.compiled.validate(&payload, self.root) else { return Ok(()) };
         fault(&error).map_or(Ok(()), |fault| Err(self.reason(fault)))
     }
@@ -85,6 +90,14 @@ impl JsonSchema {
 
 fn shortened(text: &str) -> String {
     text.chars().take(MOST_CHARACTERS).collect()
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }
 
 fn collect_names(schema: &Value, names: &mut HashSet<String>) {
@@ -159,8 +172,9 @@ mod tests {
 
     #[test]
     fn a_schema_that_refers_to_itself_ends() {
-        let nested = compile(&json!({ "type": "array", "items": { "$ref": "#" } }), &[]).unwrap();
-        assert!(nested.check(("[".repeat(127) + &"]".repeat(127)).as_bytes()).is_ok());
+        let nested = compile(&json!({ "items": { "anyOf": [{ "type": "null" }, { "$ref": "#" }] } }), &[]).unwrap();
+        let passes = |depth| nested.check(("[".repeat(depth) + &"]".repeat(depth)).as_bytes()).is_ok();
+        assert_eq!([MAX_DEPTH, MAX_DEPTH + 1, 127].map(passes), [true, false, false]);
         assert!(compile(&json!({ "$ref": "#" }), &[]).unwrap().check(b"1").is_err());
     }
 }
