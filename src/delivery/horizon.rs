@@ -21,8 +21,6 @@ use pgwire_replication::Lsn;
 const WRITE_INTERVAL: Duration = Duration::from_secs(1);
 /// While an old transaction holds the horizon back it also keeps our dead row versions, so fewer are made.
 const HELD_BACK_INTERVAL: Duration = Duration::from_secs(4);
-/// A state write makes WAL too. Without a threshold, an idle database would never rest.
-const IDLE_WAL_BYTES: u64 = 256 * 1024;
 const MAX_SAMPLES: usize = 64;
 
 /// What one state write saw.
@@ -53,6 +51,9 @@ pub(crate) struct StatePlanner {
 }
 
 impl StatePlanner {
+    /// Less WAL than this, without an event, is not worth a write. An idle database would otherwise never rest.
+    pub(crate) const IDLE_WAL_BYTES: u64 = 256 * 1024;
+
     /// Starts from the write that took the slot.
     pub(crate) fn new(position: Lsn, first: Sample, now: Instant) -> Self {
         Self {
@@ -86,7 +87,7 @@ impl StatePlanner {
 
     fn is_activity(&self, write: &StateWrite) -> bool {
         write.settled != self.stored.settled
-            || write.position.0.saturating_sub(self.stored.position.0) >= IDLE_WAL_BYTES
+            || write.position.0.saturating_sub(self.stored.position.0) >= Self::IDLE_WAL_BYTES
     }
 
     pub(crate) fn written(&mut self, write: StateWrite, sample: Sample, now: Instant) {
@@ -141,6 +142,6 @@ mod tests {
         assert_eq!(writes_in_a_minute(0, 0), 1);
         assert_eq!(writes_in_a_minute(1000, 0), 0);
         assert_eq!(writes_in_a_minute(1000, 1), 2);
-        assert_eq!(writes_in_a_minute(IDLE_WAL_BYTES, 1), 2);
+        assert_eq!(writes_in_a_minute(StatePlanner::IDLE_WAL_BYTES, 1), 2);
     }
 }

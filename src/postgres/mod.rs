@@ -8,6 +8,8 @@ pub(crate) mod do_block;
 pub(crate) mod encoding;
 pub(crate) mod event_writes;
 pub(crate) mod gaps;
+#[cfg(feature = "cli")]
+pub(crate) mod handover;
 pub(crate) mod joining;
 pub(crate) mod outbox;
 pub(crate) mod privileges;

@@ -1,1 +1,272 @@
-//! moves
+//! A database that moves to another server by logical replication, or comes back from a backup.
+
+use std::process::{Command, Stdio};
+
+use crate::status_columns::insert_worded;
+use crate::support::*;
+use crate::verify::counts;
+
+const PASSWORD: &str = "s3cret-of-green";
+
+fn start(version: &str) -> Postgres {
+    // With so little memory, a transaction of a few hundred rows is streamed while it is open.
+    Postgres::start_version(version, &["fsync=off", "shared_buffers=32MB", "logical_decoding_work_mem=64kB"])
+}
+
+fn dump(from: &Postgres, flags: &[&str], to: &Postgres) {
+    let mut dump = Command::new(to.tool("pg_dump")).args(flags).arg(from.url()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut restore = Command::new(to.tool("psql"));
+    let output =
+        restore.args(["-qX", "-vON_ERROR_STOP=1", &to.url()]).stdin(dump.stdout.take().unwrap()).output().unwrap();
+    assert!(dump.wait().unwrap().success() && output.status.success(), "{output:?}");
+}
+
+/// A server of Postgres 18 with the same schema, which a subscription keeps in step.
+fn subscriber(blue: &Postgres, publication: &str) -> Postgres {
+    let green = start("18");
+    dump(blue, &["--schema-only"], &green);
+    blue.execute(&format!("create publication moving {publication}"));
+    green.execute(&format!("create subscription moving connection '{}' publication moving", blue.url()));
+    green
+}
+
+fn until_applied(blue: &Postgres, green: &Postgres, table: &str) {
+    let rows = blue.value(&format!("select count(*) from {table}"));
+    green.until(&format!("select count(*) >= {rows} from {table}"));
+}
+
+/// Makes this the rig's server, and returns the one before.
+fn turn_to(rig: &mut Rig, server: Postgres) -> Postgres {
+    rig.set("postgres.url", server.url());
+    std::mem::replace(&mut rig.pg, server)
+}
+
+fn handover_to(green: &Postgres) -> String {
+    format!("handover --to {}", green.url().replace('@', &format!(":{PASSWORD}@")))
+}
+
+#[test]
+fn a_handover_under_load_loses_and_repeats_nothing_and_brings_what_was_set_aside() {
+    let mut rig = Rig::on(start("17"), Kafka::shared()).initialized();
+    rig.set("delivery.hold_after", "0s").set("kafka.properties.message.max.bytes", 400_000);
+    let (topic, missing) = (rig.topic.clone(), format!("{}-missing", rig.topic));
+    let (old_relay, old_standby) = (rig.start(), rig.spawn("run"));
+    rig.pg.execute(&rig.insert_sql(20).replace(&topic, &missing));
+    rig.pg.execute("insert into outbox_messages (topic, dedup_key, payload) values ('big', 'big', to_jsonb(repeat('x', 17000000)))");
+    eventually("they are set aside", || rig.held() == [(missing.clone(), 20)] && rig.letters().len() == 1);
+    rig.cli("pause --topic idle").exits(0);
+    let pieces =
+        "select count(*), md5(string_agg(md5(bytes), '' order by letter, start)) from outbox_relay.dead_letter_pieces";
+    let old_pieces = rig.pg.value(pieces);
+    let load = rig.load();
+    let green = subscriber(&rig.pg, "for all tables");
+    let handover = handover_to(&green);
+
+    // The subscription brings the old relay's state too, which must not pass for a gap.
+    green.until("select bool_and(srsubstate = 'r') from pg_subscription_rel");
+    let blue = turn_to(&mut rig, green);
+    rig.cli("check").exits(1).says("subscription moving writes to").says("handover --to");
+    rig.cli("recover").exits(1).says("handover --to");
+    let early_relay = rig.set("postgres.on_gap", "resend").spawn("run");
+    early_relay.until_unready(PATIENCE, "a subscription copies the state");
+    drop(early_relay);
+
+    let green = turn_to(&mut rig, blue);
+    rig.cli(&format!("{handover} --dry-run")).exits(0).says("would create slot").says("1 dead letters, 20 held events");
+    assert!(green.holds("not exists (select from pg_replication_slots)"));
+    rig.cli(&format!("{handover} --no-wait")).exits(0).says("the new server is ready").never_says(PASSWORD);
+    let blue = turn_to(&mut rig, green);
+    let new_relay = rig.spawn("run");
+    new_relay.until_unready(PATIENCE, "is being handed over");
+    rig.cli("verify --all --repair").exits(1).says("is being handed over");
+    let green = turn_to(&mut rig, blue);
+
+    // While it waits, the new slot keeps up with the subscription.
+    let waiting = rig.spawn(&handover);
+    load.run_for(50);
+    let wal_end = green.value("select pg_current_wal_lsn()");
+    green.until(&format!("select confirmed_flush_lsn > '{wal_end}' from pg_replication_slots"));
+
+    // The application switches while the old server still owes events, and the last of those are applied after its first.
+    old_standby.terminate();
+    old_relay.terminate();
+    load.run_for(20);
+    drop(load);
+    let blue = turn_to(&mut rig, green);
+    let load = rig.load();
+    load.run_for(5);
+    blue.execute(&rig.insert_sql(5));
+    blue.execute(&rig.sized_insert_sql(400, 500));
+    rig.pg.execute(&rig.insert_sql(5).replace(&topic, &missing));
+    waiting.until_logged("none is running, so start one");
+    assert!(!new_relay.is("streaming"));
+    drop(waiting);
+
+    let green = turn_to(&mut rig, blue);
+    let old_relay = rig.spawn("run");
+    let interrupted = rig.spawn(&handover);
+    rig.pg.until("exists (select from outbox_relay.handovers)");
+    drop(interrupted);
+    old_relay.until_unready(PATIENCE, "has been handed over");
+    rig.cli(&handover).exits(0).says("the old server is drained").never_says(PASSWORD);
+    assert_eq!((rig.held(), rig.letters().len()), (vec![], 0));
+
+    // A writer that has missed the switch.
+    rig.pg.execute(&format!("insert into outbox_messages (topic, dedup_key) values ('{topic}', 'straggler')"));
+    rig.cli(&handover).exits(0).says("1 events have been written on the old server");
+    drop(old_relay);
+    rig.cli("drop --yes").exits(0);
+
+    let _blue = turn_to(&mut rig, green);
+    new_relay.until_logged("took slot");
+    load.run_for(20);
+    drop(load);
+    rig.pg.until("exists (select from outbox_messages where dedup_key = 'straggler')");
+    eventually("the held events have come along", || rig.held() == [(missing.clone(), 25)]);
+    assert_eq!((rig.pg.value(pieces), &rig.letters()[0]["key"]), (old_pieces, &"big".into()));
+    assert_eq!(rig.pg.value("select topic from outbox_relay.pauses"), "idle");
+    rig.kafka.create_topics(&[&missing], 6, &[]);
+    eventually("nothing is pending", || rig.status()["pending"] == 0);
+    new_relay.terminate().never_says("left out");
+    rig.catch_up().never_says("left out");
+    let rows = rig.pg.value("select count(*) - 1 from outbox_messages");
+    assert_eq!(counts(&rig, "--all"), format!("{rows} found, 1 parked"));
+    rig.cli("check").never_says("subscription");
+    assert_eq!(rig.verify(), 0);
+    rig.topic = missing;
+    assert_eq!(rig.verify(), 0);
+}
+
+#[test]
+fn a_handover_keeps_an_early_slot_and_carries_marks_under_exactly_once() {
+    let mut rig = Rig::on(start("17"), Kafka::shared());
+    rig.pg.execute(include_str!("layouts.sql"));
+    rig.set("outbox.tables", "worded").set("delivery.guarantee", "exactly-once").cli("init").exits(0);
+    rig.set("delivery.progress_topic", format!("{}-progress", rig.topic));
+    let insert = |rig: &Rig| {
+        let topic = rig.topic.clone();
+        move |count| insert_worded(count, "'1'").replace("TOPIC", &topic)
+    };
+    let old_relay = rig.start();
+    let load = Load::start(rig.pg.url(), insert(&rig));
+    load.run_for(20);
+    rig.cli(&handover_to(&rig.pg)).exits(2).says("the same server");
+    rig.cli(&format!("handover --to postgres://me:{PASSWORD}@127.0.0.1:port/shop")).exits(2).never_says(PASSWORD);
+    // No mark reaches the new server.
+    let green = subscriber(&rig.pg, "for table worded with (publish = 'insert')");
+    let handover = handover_to(&green);
+    until_applied(&rig.pg, &green, "worded");
+    green.execute(&insert_worded(2, "'2'"));
+    rig.cli(&handover).exits(1).says("has 2 rows in public.worded that the old one lacks");
+    green.execute("delete from worded where payload = '2'");
+
+    let blue = turn_to(&mut rig, green);
+    load.run_for(20);
+    rig.cli("init").exits(0);
+    let green = turn_to(&mut rig, blue);
+    rig.cli(&format!("{handover} --no-wait")).exits(0).says("kept slot");
+    load.run_for(20);
+    drop(load);
+    until_applied(&rig.pg, &green, "worded");
+    rig.pg.execute("alter database postgres set default_transaction_read_only = on");
+    green.execute(
+        "alter subscription moving disable; alter subscription moving set (slot_name = none); drop subscription moving",
+    );
+    rig.cli(&handover).exits(0).says("rows of public.worded as the old server has them").says("is drained");
+    assert!(green.holds("select bool_and(status = 'dispatched') from worded"));
+    old_relay.terminate();
+
+    let _blue = turn_to(&mut rig, green);
+    rig.pg.execute(&insert(&rig)(10));
+    rig.set("outbox.retention", "forever").catch_up().never_says("left out");
+    let mut keys: Vec<String> = rig.records().iter().map(|record| record.key_text().to_owned()).collect();
+    keys.sort();
+    assert_eq!(keys, rig.pg.rows("select dedup_key from worded order by 1"));
+    rig.set("outbox.retention", "0s").catch_up();
+    assert_eq!(rig.pg.value("select count(*) from worded"), "0");
+}
+
+#[test]
+fn without_a_handover_a_relay_on_a_subscriber_sends_the_applied_rows() {
+    let mut rig = Rig::on(start("17"), Kafka::shared()).initialized();
+    rig.insert(5);
+    let green = start("18");
+    dump(&rig.pg, &["--schema-only"], &green);
+    rig.cli(&handover_to(&green)).exits(1).says("has no subscription");
+    rig.pg.execute("create publication moving for table outbox_messages");
+    let publisher = turn_to(&mut rig, green);
+    rig.cli("init").exits(0);
+    rig.pg.execute(&format!("create subscription moving connection '{}' publication moving", publisher.url()));
+    until_applied(&publisher, &rig.pg, "outbox_messages");
+    publisher.execute(&rig.insert_sql(5));
+    until_applied(&publisher, &rig.pg, "outbox_messages");
+    rig.cli("check").exits(0).says("a relay here sends those rows");
+    rig.catch_up();
+    assert_eq!(rig.verify(), 0);
+}
+
+fn rows_from(rig: &Rig, time: &str) -> String {
+    rig.pg.value(&format!("select count(*) from outbox_messages where created_at >= '{time}'"))
+}
+
+#[test]
+fn after_a_restore_from_a_dump_only_the_rows_since_the_chosen_time_are_sent() {
+    let mut rig = Rig::new();
+    rig.insert(30);
+    rig.pg.execute("update outbox_messages set created_at = now() - interval '3 days'");
+    rig.catch_up();
+    let load = rig.load();
+    load.run_for(20);
+    let restored = Postgres::start(&[]);
+    dump(&rig.pg, &[], &restored);
+    drop(load);
+    let _lost = turn_to(&mut rig, restored);
+    let oldest = rig.pg.value(
+        "set timezone = 'UTC'; select date_trunc('second', min(created_at)) from outbox_messages where seq > 30",
+    );
+    let owed: usize = rows_from(&rig, &oldest).parse().unwrap();
+
+    rig.cli("run").exits(3);
+    rig.cli("recover --since tomorrow").exits(2).says("in the future");
+    rig.cli("recover --since soon").exits(2).says("Write a time");
+    rig.cli("recover --dry-run --since 4d")
+        .exits(0)
+        .says(&format!("--existing send would send {} rows", owed + 30))
+        .says(&format!("--since '{oldest}' would send {owed} rows"))
+        .says("--existing skip would send 0 rows");
+    let load = rig.load();
+    load.run_for(10);
+    rig.cli("recover --since 1d").exits(0).says("but not 30 from before");
+    load.run_for(10);
+    // Another gap before the resend does not bring the others back.
+    rig.pg.execute("select pg_drop_replication_slot('outbox_relay')");
+    rig.cli("recover").exits(0);
+    load.run_for(10);
+    drop(load);
+    assert_eq!(rig.status()["pending"].to_string(), rows_from(&rig, &oldest));
+    rig.catch_up().never_says("left out");
+    assert_eq!((rig.verify(), &rig.status()["pending"]), (0, &0.into()));
+}
+
+#[test]
+fn after_a_restore_to_a_point_in_time_the_rows_before_the_chosen_time_stay_unsent() {
+    let mut rig = Rig::new();
+    rig.insert(10);
+    rig.catch_up();
+    let standby = rig.pg.standby(&[]);
+    rig.insert(20);
+    until_applied(&rig.pg, &standby, "outbox_messages");
+    // The backup ends here, so it does not know that those were sent.
+    standby.promote();
+    rig.catch_up();
+    let time = rig.pg.value("select to_json(clock_timestamp()) #>> '{}'");
+
+    let _lost = turn_to(&mut rig, standby);
+    let load = rig.load();
+    load.run_for(10);
+    rig.cli(&format!("recover --since {time}")).exits(0).says("from before");
+    load.run_for(10);
+    drop(load);
+    rig.catch_up().never_says("left out");
+    assert_eq!(rig.verify(), 0);
+}

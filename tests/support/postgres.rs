@@ -101,6 +101,11 @@ impl Postgres {
         standby
     }
 
+    /// A client program of this server's version.
+    pub(crate) fn tool(&self, name: &str) -> PathBuf {
+        tool_of(&self.version, name)
+    }
+
     pub(crate) fn data_folder(&self) -> PathBuf {
         self.folder.path().join("data")
     }

@@ -27,6 +27,37 @@ pub(crate) async fn exist(sql: &Sql, table: &Table, filter: &Filter) -> Result<b
     Ok(sql.query_opt(&query, &[]).await.map_err(needs(sql, table, "select"))?.is_some())
 }
 
+/// A query for the *labels* of these rows: texts that find the same rows again, on another server too. A table with neither a primary
+/// key nor an id has only nulls.
+#[cfg(feature = "cli")]
+pub(crate) fn labels_sql(table: &Table, filter: &Filter) -> String {
+    format!("select {} from {} where {filter}", super::finder::label_sql(table), table.name.to_sql())
+}
+
+#[cfg(feature = "cli")]
+pub(crate) fn named_by<'a>(table: &Table, labels: impl IntoIterator<Item = &'a String>) -> Vec<super::finder::RowName> {
+    labels.into_iter().map(|label| super::finder::from_label(table, label)).collect()
+}
+
+/// Runs a query for labels.
+#[cfg(feature = "cli")]
+pub(crate) async fn labels(sql: &Sql, table: &Table, query: &str) -> Result<Vec<String>> {
+    let rows = sql.query(query, &[]).await.map_err(needs(sql, table, "select"))?;
+    rows.iter().filter_map(|row| row.try_get::<_, Option<String>>(0).transpose()).map(|label| Ok(label?)).collect()
+}
+
+/// Those of the labels whose rows are among these.
+#[cfg(feature = "cli")]
+pub(crate) async fn labels_among(
+    sql: &Sql,
+    table: &Table,
+    wanted: &[String],
+    filter: Filter,
+) -> Result<std::collections::HashSet<String>> {
+    let filter = Filter::named(table, &named_by(table, wanted)).and(filter);
+    Ok(labels(sql, table, &labels_sql(table, &filter)).await?.into_iter().collect())
+}
+
 /// Whether each of these serials, which are all different, is that of a row.
 pub(crate) async fn has_serials(sql: &Sql, table: &Table, serials: &[i64]) -> Result<bool> {
     let Some(column) = table.facts.serial.as_deref().map(quote) else { return Ok(false) };
