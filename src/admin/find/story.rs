@@ -7,6 +7,7 @@ use serde_json::{Map, Value};
 
 use crate::admin::selectors::unwrapped;
 use crate::mapping::Record;
+use crate::mapping::cloudevents::comparable;
 use crate::sink::kafka::reading::Stored;
 
 const MOST_COPIES: usize = 100;
@@ -103,7 +104,7 @@ impl Story {
     }
 
     fn differs_from(&self, stored: &Stored<'_>) -> bool {
-        self.record.as_ref().is_some_and(|record| record.value() != stored.value())
+        self.record.as_ref().is_some_and(|record| comparable(record.value()) != comparable(stored.value()))
     }
 
     /// Returns false if it has too many already.

@@ -2,6 +2,7 @@
 
 use crate::admin::replay::ADDED_HEADERS;
 use crate::mapping::Record;
+use crate::mapping::cloudevents::comparable;
 use crate::sink::kafka::reading::Stored;
 
 /// How much is shown before the first byte that differs, and in all.
@@ -13,7 +14,7 @@ const MOST_PARTS: usize = 6;
 pub(super) fn describe(ours: &Record, theirs: &Stored<'_>, is_compared: impl Fn(&str) -> bool) -> Vec<String> {
     let mut lines = Vec::new();
     lines.extend(compare("the key", Some(ours.key()), Some(theirs.key())));
-    lines.extend(compare("the value", Some(ours.value()), Some(theirs.value())));
+    lines.extend(compare("the value", Some(comparable(ours.value())), Some(comparable(theirs.value()))));
     let mut others: Vec<_> =
         theirs.headers().take_while(|(name, _)| *name != ADDED_HEADERS).filter(|(name, _)| is_compared(name)).collect();
     let part = |name: &str| format!("header {:?}", name.chars().take(SHOWN).collect::<String>());

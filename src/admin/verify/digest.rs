@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use crate::admin::replay::ADDED_HEADERS;
 use crate::admin::selectors::unwrapped;
 use crate::config::Partitioner;
-use crate::mapping::Record;
+use crate::mapping::{Record, Rules, cloudevents};
 use crate::sink::kafka::partition_hash;
 use crate::sink::kafka::reading::Stored;
 
@@ -129,8 +129,13 @@ impl Digest {
         mut is_compared: impl FnMut(&str) -> bool,
     ) -> Self {
         let key = hash((topic, key));
-        let mut digest =
-            Self { key, body: hash((key, value)), topic, is_tombstone: value.is_none(), ..Self::default() };
+        let mut digest = Self {
+            key,
+            body: hash((key, cloudevents::comparable(value))),
+            topic,
+            is_tombstone: value.is_none(),
+            ..Self::default()
+        };
         for (name, value) in headers.take_while(|(name, _)| *name != ADDED_HEADERS) {
             match name {
                 // The wrong converter shows as a difference.
@@ -220,20 +225,27 @@ pub(super) struct HeaderNames {
     names: HashSet<String>,
     /// In Debezium's place, a header that the relay would not send is a difference too.
     has_debeziums: bool,
+    /// The relay gives these other values at each sending.
+    unsteady: Vec<&'static str>,
 }
 
 impl HeaderNames {
-    pub(super) fn new(has_debeziums: bool) -> Self {
-        Self { names: HashSet::new(), has_debeziums }
+    pub(super) fn new(rules: &Rules) -> Self {
+        let time = rules.cloudevents.is_some().then_some(cloudevents::TIME_HEADER);
+        let unsteady = time.into_iter().chain(rules.is_trace_parent.then_some("traceparent")).collect();
+        Self { names: HashSet::new(), has_debeziums: rules.router.is_some(), unsteady }
     }
 
     pub(super) fn contains(&self, name: &str) -> bool {
         let is_incidental = || name.starts_with("__") || ["traceparent", "tracestate", "baggage"].contains(&name);
-        self.names.contains(name) || self.has_debeziums && !is_incidental()
+        self.names.contains(name) || self.has_debeziums && !is_incidental() && !self.unsteady.contains(&name)
     }
 
     /// Returns whether the name is among them now.
     pub(super) fn add(&mut self, name: &str) -> bool {
-        self.contains(name) || self.names.len() < MOST_HEADER_NAMES && self.names.insert(name.to_owned())
+        self.contains(name)
+            || !self.unsteady.contains(&name)
+                && self.names.len() < MOST_HEADER_NAMES
+                && self.names.insert(name.to_owned())
     }
 }

@@ -99,7 +99,7 @@ impl RowSource {
             topic_numbers: HashMap::new(),
             widened: HashSet::new(),
             schemas_in_use: HashSet::new(),
-            header_names: HeaderNames::new(settings.rules.router.is_some()),
+            header_names: HeaderNames::new(&settings.rules),
             table_keys: outboxes.selections.iter().map(|selection| selection.table.key()).collect(),
             outboxes,
         };
