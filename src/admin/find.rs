@@ -14,11 +14,14 @@ use super::verify::Outboxes;
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::postgres::Sql;
+use crate::postgres::store::destinations::TopicSource;
 use crate::sink::kafka::Cluster;
 use crate::telemetry::Health;
 
 /// A key may be that of very many events.
 const MOST_EVENTS: usize = 20;
+/// For an event that has no row to tell its topic.
+const MOST_LIKELY_TOPICS: usize = 5;
 
 #[derive(Clone)]
 pub(crate) struct Find {
@@ -59,6 +62,15 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
         cluster = Err(error);
     }
     let mut found = rows::find(&sql, settings, &outboxes, request).await?;
+    let mut request = request.clone();
+    if found.events.is_empty() && request.topics.is_empty() {
+        request.topics = likely_topics(&sql, settings, &outboxes).await?;
+        let topics = match request.topics.as_slice() {
+            [] => "Kafka, since no row tells the topic".to_owned(),
+            topics => format!("Other topics than {}, which the newest rows go to", topics.join(", ")),
+        };
+        found.not_searched.push(format!("{topics}. If the event's row was deleted, add --topic."));
+    }
     sql.close().await;
 
     match cluster {
@@ -75,4 +87,18 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
     }
     found.events.sort_by_key(|story| story.rank(&request.id_or_key));
     Ok(found)
+}
+
+async fn likely_topics(sql: &Sql, settings: &Settings, outboxes: &Outboxes) -> Result<Vec<String>> {
+    let mut topics = Vec::new();
+    for selection in &outboxes.selections {
+        let most @ 1.. = MOST_LIKELY_TOPICS - topics.len() else { break };
+        let source = TopicSource::of(&selection.table, &settings.rules);
+        for topic in source.recent_topics(sql, &selection.table, most).await? {
+            if settings.rules.admit_topic(Some(topic.as_bytes())).is_ok() && !topics.contains(&topic) {
+                topics.push(topic);
+            }
+        }
+    }
+    Ok(topics)
 }

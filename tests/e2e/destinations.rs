@@ -154,3 +154,14 @@ fn a_letter_that_is_retried_after_a_change_is_judged_by_where_it_went() {
     rig.kafka.delete_topics(&[&new]);
     eventually("the one that was lost is missing", || rig.cli("verify --all").stdout.contains("1 missing"));
 }
+
+#[test]
+fn a_merge_of_two_topics_excuses_nothing_and_says_why() {
+    let mut rig = Rig::new();
+    rig.insert(1);
+    rig.use_new_topic(&[]).insert(1);
+    rig.catch_up();
+    describe(&mut rig, &["name = 'outbox_messages'\ntopic = \"'TOPIC'\""]);
+    rig.catch_up();
+    rig.cli("verify --all").exits(1).says("1 missing").says("was in use already");
+}

@@ -67,6 +67,8 @@ fn it_follows_an_event_through_each_state_and_past_its_row() {
     let story = find(&rig, &id);
     assert_eq!((story["copies"].as_array().unwrap().len(), &story["others"][0]["key"]), (1, &json!("theirs")));
 
+    rig.pg.execute("delete from outbox_messages where dedup_key = 'first'");
+    assert_eq!(state(&rig, "first"), "sent 2", "the other rows tell the topic");
     rig.pg.execute("delete from outbox_messages");
     assert_eq!(state(&rig, "astray"), "held 0");
     rig.cli("find first").exits(1);

@@ -42,11 +42,6 @@ pub(super) fn find(
     let own_topics = found.events.iter().flat_map(|story| &story.topics).filter(|topic| is_legal_topic(topic));
     let topics: BTreeSet<String> = own_topics.chain(&request.topics).cloned().collect();
     if topics.is_empty() {
-        if found.events.is_empty() {
-            found
-                .not_searched
-                .push("Kafka, since no row tells the topic. If the row was deleted, add --topic.".to_owned());
-        }
         return;
     }
     let reader = match TopicReader::new(cluster) {

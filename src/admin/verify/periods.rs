@@ -86,6 +86,23 @@ fn time(time: SystemTime) -> humantime::Rfc3339Timestamp {
     humantime::format_rfc3339_seconds(time)
 }
 
+fn describe_renames(pairs: &[(String, String)]) -> String {
+    let renames = || pairs.iter().filter(|(old, new)| old != new);
+    let named: Vec<String> =
+        renames().take(MOST_RENAMES_NAMED).map(|(old, new)| format!("{old} became {new}")).collect();
+    if named.is_empty() {
+        return "no row is known to have got another.".to_owned();
+    }
+    let kept: BTreeSet<&String> = pairs.iter().filter(|(old, new)| old == new).map(|(_, new)| new).collect();
+    let merge = renames().find(|(_, new)| kept.contains(new)).map(|(old, new)| {
+        format!(
+            " Topic {new} was in use already, so the earlier events of {old} cannot be told from lost ones, and count as \
+             missing. Give that time as --since, or a repair sends them again."
+        )
+    });
+    format!("{}.{}", named.join(", "), merge.unwrap_or_default())
+}
+
 impl Periods {
     pub(super) fn new(periods: Vec<Period>, table: &Table, settings: &Settings) -> Self {
         Self {
@@ -213,15 +230,8 @@ impl Periods {
                 });
             }
             if period.topic_source != next.topic_source {
-                let pairs = period.ending.iter().flat_map(|ending| &ending.topics).filter(|(old, new)| old != new);
-                let renames: Vec<String> =
-                    pairs.take(MOST_RENAMES_NAMED).map(|(old, new)| format!("{old} became {new}")).collect();
-                let renames = if renames.is_empty() {
-                    "no row is known to have got another".to_owned()
-                } else {
-                    renames.join(", ")
-                };
-                changes.push(format!("At {at}, the mapping of topics changed: {renames}."));
+                let pairs = period.ending.as_ref().map_or(&[][..], |ending| &ending.topics);
+                changes.push(format!("At {at}, the mapping of topics changed: {}", describe_renames(pairs)));
             }
         }
         if let Some(current) = self.periods.last() {

@@ -50,6 +50,31 @@ impl TopicSource {
         move |value| rule.as_ref().map_or_else(|| format!("{}{value}", self.prefix), |rule| rule.apply(value))
     }
 
+    /// Up to `most` topics that the table's newest rows have, the commonest first. A constant topic needs no row.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn recent_topics(&self, sql: &Sql, table: &Table, most: usize) -> Result<Vec<String>> {
+        const ROWS: usize = 10_000;
+        let name = self.naming();
+        if let Some(constant) = table.facts.block.roles.get(&Role::Topic).and_then(Fragment::constant) {
+            return Ok(vec![name(constant)]);
+        }
+        let order =
+            table.facts.serial.as_deref().map(|serial| format!("order by {} desc", crate::config::quote(serial)));
+        let query = format!(
+            "select topic from (select ({})::text from {} {} limit {ROWS}) as newest (topic)
+            where topic is not null group by topic order by count(*) desc, topic limit {most}",
+            self.sql,
+            table.name.to_sql(),
+            order.unwrap_or_default()
+        );
+        match sql.query(&query, &[]).await {
+            Ok(rows) => rows.iter().map(|row| Ok(name(row.try_get(0)?))).collect(),
+            // Its expression may fail on one of them.
+            Err(error) if error.is_of_statement() => Ok(Vec::new()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Each pair of a former and a present topic, among the rows from before that transaction. Empty if they cannot be told.
     ///
     /// Only the relay evaluates the stored SQL, since a command may be run by a role that can do more.
