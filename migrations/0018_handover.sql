@@ -1,4 +1,4 @@
--- Moves of a relay to another server, and recoveries that begin at a given time.
+-- Moves of a relay to another server, recoveries that begin at a given time, and cheaper writes for a slot with many tables.
 
 -- Each of the two servers of a handover has a row.
 create table if not exists outbox_relay.handovers (
@@ -20,6 +20,12 @@ call outbox_relay.grant_to_relays('outbox_relay.handovers', 'select, insert, upd
 alter table outbox_relay.tables
     -- Which rows the resend that is owed leaves out, after `recover --since`.
     add column if not exists resend_since text;
+
+alter table outbox_relay.slots
+    -- While this is the slot's position, it stands for the `audit_position` of each table that is owed no resend, and the horizon
+    -- below holds for each of them too. A release that does not know of them voids both, by moving the position.
+    add column if not exists shared_position pg_lsn,
+    add column if not exists shared_horizon xid8;
 
 -- Under a publication `for all tables`, Postgres refuses to update or delete in a table that has no replica identity.
 alter table outbox_relay.diverted_events replica identity full;

@@ -38,7 +38,8 @@ pub(crate) async fn advance_slot_to_wal_end(
         return Ok(());
     }
     let store = "with stored as (
-            update outbox_relay.slots set position = pg_current_wal_insert_lsn() + $3::numeric where slot = $1 and epoch = $2
+            update outbox_relay.slots set position = wal_end, shared_position = case when shared_position = position then wal_end end
+            from (select pg_current_wal_insert_lsn() + $3::numeric) as ahead (wal_end) where slot = $1 and epoch = $2
             returning slot, position
         ), tables as (update outbox_relay.tables t set audit_position = position from stored where t.slot = stored.slot)
         select position from stored";

@@ -29,8 +29,27 @@ const FEW_TABLES: usize = 8;
 struct Judged {
     /// Each table's identity and baseline, as they are stored.
     accepted: Vec<(String, Option<Baseline>)>,
-    /// The catalog's version when the tables were last judged, if that left nothing open.
-    catalog_version: Option<String>,
+    /// The catalog's version when the tables were last judged, and a snapshot from before it was last read.
+    catalog: Option<CatalogVersion>,
+    /// That judgement left nothing open.
+    is_settled: bool,
+}
+
+#[derive(Clone)]
+struct CatalogVersion {
+    version: String,
+    snapshot: String,
+}
+
+impl CatalogVersion {
+    /// The version costs as much as the database has tables, and cannot change unless something commits.
+    async fn read(sql: &Sql, earlier: Option<&Self>) -> Result<Self> {
+        let snapshot: String = sql.query_one("select pg_current_snapshot()::text", &[]).await?.try_get(0)?;
+        match earlier {
+            Some(earlier) if earlier.snapshot == snapshot => Ok(earlier.clone()),
+            _ => Ok(Self { version: publication::catalog_version(sql).await?, snapshot }),
+        }
+    }
 }
 
 pub(super) struct TableChanges {
@@ -41,6 +60,7 @@ pub(super) struct TableChanges {
     write_at: watch::Sender<Instant>,
     /// The tables that came by a pattern and have been dropped, each with a position that is past all its rows.
     dropped: watch::Sender<BTreeMap<String, Lsn>>,
+    catalog_changes: watch::Sender<()>,
 }
 
 impl TableChanges {
@@ -54,11 +74,18 @@ impl TableChanges {
             epoch,
             judged: Mutex::new(Judged {
                 accepted: survey.tables.iter().map(recorded).collect(),
-                catalog_version: None,
+                catalog: None,
+                is_settled: false,
             }),
             write_at: watch::Sender::new(Instant::now()),
             dropped: watch::Sender::default(),
+            catalog_changes: watch::Sender::default(),
         }
+    }
+
+    /// With patterns in `outbox.tables`, it tells of each change that may have brought a new table.
+    pub(super) fn catalog_changes(&self) -> watch::Receiver<()> {
+        self.catalog_changes.subscribe()
     }
 
     /// Fails with a gap if a table or the publication has changed in a way that may cost an event.
@@ -70,11 +97,18 @@ impl TableChanges {
         purpose: Purpose,
     ) -> Result<(), Abort> {
         let (settings, tables) = (&self.settings, &survey.tables);
-        let Judged { accepted, catalog_version } = &mut *self.judged.lock().await;
-        let version = if tables.len() > FEW_TABLES { Some(publication::catalog_version(sql).await?) } else { None };
-        if version.is_some() && version == *catalog_version {
-            return Ok(());
+        let Judged { accepted, catalog, is_settled } = &mut *self.judged.lock().await;
+        if tables.len() > FEW_TABLES || !settings.table_patterns.is_empty() {
+            let now = CatalogVersion::read(sql, catalog.as_ref()).await?;
+            let is_same = catalog.as_ref().is_some_and(|earlier| earlier.version == now.version);
+            *catalog = Some(now);
+            if !is_same {
+                self.catalog_changes.send_replace(());
+            } else if *is_settled {
+                return Ok(());
+            }
         }
+        *is_settled = false;
         let coverage = publication::coverage(sql, &settings.publication, tables).await?;
         let first: Vec<Baseline> = coverage.iter().map(Coverage::first_baseline).collect();
         let mut cases = Vec::new();
@@ -118,8 +152,7 @@ impl TableChanges {
         }
         let is_open = |baseline: &Baseline| baseline.writers_before.is_some() || !baseline.owed.is_empty();
         let is_detaching = coverage.iter().flat_map(|now| &now.members).any(|member| member.is_detaching);
-        let is_settled = !is_detaching && !accepted.iter().flat_map(|(_, baseline)| baseline).any(is_open);
-        *catalog_version = if is_settled { version } else { None };
+        *is_settled = !is_detaching && !accepted.iter().flat_map(|(_, baseline)| baseline).any(is_open);
         Ok(())
     }
 

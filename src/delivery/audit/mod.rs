@@ -15,6 +15,7 @@ mod passed;
 mod query;
 mod rounds;
 mod unsent;
+mod write_counts;
 
 pub(crate) use account::Account;
 pub(crate) use passed::Passed;

@@ -39,6 +39,8 @@ pub(crate) enum Question {
     PendingSince(Option<u64>),
     /// The events among the unsent rows: those that are new on the list, its newest, and the older ones from `lap_at` on.
     Unsent { lap_at: i64 },
+    /// How many rows have been written to each of the tables. It is not about one table.
+    WriteCounts,
 }
 
 /// Its parts are read in this order.
@@ -54,6 +56,8 @@ pub(crate) struct Answer {
     pub(crate) serials: Vec<i64>,
     pub(crate) ids: Vec<String>,
     pub(crate) reviewed: Reviewed,
+    /// Empty if the server does not count.
+    pub(crate) write_counts: Vec<i64>,
     pub(crate) wal_end: Lsn,
 }
 

@@ -9,6 +9,7 @@ use super::by_serial::BySerial;
 use super::by_status::ByStatus;
 use super::query::Verdict;
 use super::unsent::Unsent;
+use super::write_counts::WriteCounts;
 use super::{Answer, AuditIndex, Bounds, ListChange, Missed, Passed, Question};
 use crate::delivery::Dispatcher;
 use crate::delivery::checkpoint::Seq;
@@ -75,6 +76,8 @@ pub(crate) struct Audit {
     /// The tables whose unsent rows this round has yet to review, once its queries are taken.
     reviews: Vec<u16>,
     is_reviewing: bool,
+    write_counts: WriteCounts,
+    is_counting: bool,
     shown: VecDeque<Shown>,
     /// The tables that this round of queries has yet to visit.
     round: Vec<u16>,
@@ -106,12 +109,12 @@ impl Audited {
         }
     }
 
-    fn needs_query(&self, safe: Lsn) -> bool {
+    fn needs_query(&self, safe: Lsn, is_suspect: bool) -> bool {
         let is_at_rest = match &self.method {
             Method::Serial(audit) => audit.is_at_rest(),
             Method::Status(audit) => audit.is_at_rest(),
         };
-        !is_at_rest || self.quiet_at != Some(safe)
+        !is_at_rest || self.quiet_at.is_none_or(|at| is_suspect && at != safe)
     }
 
     fn judge(&mut self, safe: Lsn) -> Option<Missed> {
@@ -144,6 +147,8 @@ impl Audit {
         Self {
             bounds,
             unsent: tables.iter().map(|_| Unsent::default()).collect(),
+            write_counts: WriteCounts::new(tables.len()),
+            is_counting: false,
             tables,
             list_changes: Vec::new(),
             reviews: Vec::new(),
@@ -308,6 +313,10 @@ impl Audit {
         if self.round.is_empty() && self.reviews.is_empty() && self.owed.is_none() && (is_due || self.is_hurried) {
             self.start_round(safe, is_due, now);
         }
+        self.is_counting = self.write_counts.poll_due();
+        if self.is_counting {
+            return Some((0, Question::WriteCounts));
+        }
         self.is_reviewing = self.round.is_empty();
         if self.is_reviewing {
             let table = self.reviews.pop()?;
@@ -327,6 +336,7 @@ impl Audit {
         if is_due {
             self.round_time = Duration::ZERO;
             self.next_round_at = Some(now + SHORTEST_PAUSE);
+            self.write_counts.start_round(safe, now);
         }
         let mut rows = Vec::new();
         for (table, audited) in (0..).zip(&mut self.tables) {
@@ -336,7 +346,9 @@ impl Audit {
             if let Some(wal_end) = awaited.filter(|&wal_end| wal_end > self.awaited.0) {
                 self.awaited = (wal_end, true);
             }
-            if is_due && audited.needs_query(safe) || audited.clean_queries_owed > 0 && awaited.is_none() {
+            if is_due && audited.needs_query(safe, self.write_counts.is_suspect(table))
+                || audited.clean_queries_owed > 0 && awaited.is_none()
+            {
                 self.round.push(table);
             }
         }
@@ -362,6 +374,9 @@ impl Audit {
 
     /// `answer` is `None` if the query failed.
     pub(crate) fn answered(&mut self, table: u16, answer: Option<Answer>, took: Duration, now: Instant) {
+        if self.is_counting {
+            return self.counted(answer.map(|answer| answer.write_counts).unwrap_or_default());
+        }
         if self.is_reviewing {
             let answer = answer.map(|Answer { mut reviewed, wal_end, .. }| {
                 let cleared = self.list_changes.iter().filter(|change| change.table == table && change.cause.is_none());
@@ -389,6 +404,17 @@ impl Audit {
             (Some(answer), Method::Status(audit)) => audit.answered(answer, &self.bounds),
         }
         self.list_overflow(table);
+    }
+
+    /// The tables that have been written to join this round.
+    fn counted(&mut self, counts: Vec<i64>) {
+        for table in self.write_counts.counted(counts) {
+            let Some(Some(audited)) = self.tables.get_mut(usize::from(table)) else { continue };
+            audited.quiet_at = None;
+            if self.owed.is_none() && !self.round.contains(&table) {
+                self.round.push(table);
+            }
+        }
     }
 
     /// Whether a state write is needed now. The stream stops at the flushed WAL, and a write flushes the rest.

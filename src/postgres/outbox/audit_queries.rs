@@ -15,6 +15,16 @@ use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
 use crate::postgres::store::state;
 
+/// `table` is an index of `tables`.
+pub(crate) async fn answer(sql: &Sql, slot: &str, tables: &[Table], table: u16, question: &Question) -> Result<Answer> {
+    if *question != Question::WriteCounts {
+        return ask(sql, slot, &tables[usize::from(table)], question).await;
+    }
+    let oids: Vec<u32> = tables.iter().map(|table| table.oid).collect();
+    let rows = sql.query(include_str!("sql/write_counts.sql"), &[&oids]).await?;
+    Ok(Answer { write_counts: rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?, ..Answer::default() })
+}
+
 pub(crate) async fn ask(sql: &Sql, slot: &str, table: &Table, question: &Question) -> Result<Answer> {
     let mut answer = Answer::default();
     let writers =
@@ -29,6 +39,7 @@ pub(crate) async fn ask(sql: &Sql, slot: &str, table: &Table, question: &Questio
             sql.briefly(find_pending(sql, slot, table, *xid, &mut answer)).await?;
         }
         Question::Unsent { lap_at } => answer.reviewed = review(sql, slot, table, *lap_at).await?,
+        Question::WriteCounts => {}
     }
     // Not the flushed position: an asynchronous commit can be seen before it is flushed.
     let wal_end: PgLsn = sql.query_one("select pg_current_wal_insert_lsn()", &[]).await?.try_get(0)?;

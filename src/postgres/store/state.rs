@@ -24,6 +24,9 @@ use crate::postgres::connect::Parameter;
 use crate::postgres::connect::grants::{grant_state, if_denied};
 use crate::postgres::{Replication, Sql};
 
+/// With more, a write of the state leaves the rows of quiet tables alone.
+const MOST_TABLES_WRITTEN_WHOLE: usize = 8;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SlotOrigin {
     /// `init` set out to make the slot and has not finished.
@@ -119,7 +122,7 @@ impl State {
             let upsert = "insert into outbox_relay.slots as old (slot, origin, publication, publication_oid, system_identifier, position, gap)
                 values ($1, $2, $3, $4, $5, $6, $7)
                 on conflict (slot) do update set origin = $2, publication = $3, publication_oid = $4, system_identifier = $5,
-                    position = $6, gap = $7, epoch = old.epoch + 1, updated_at = now()";
+                    position = $6, gap = $7, shared_position = null, shared_horizon = null, epoch = old.epoch + 1, updated_at = now()";
             let origin = self.origin.word();
             let position = self.position.map(|lsn| PgLsn::from(lsn.0));
             sql.execute(
@@ -320,8 +323,9 @@ pub(crate) async fn write(sql: &Sql, writer: &Writer<'_>, write: StateWrite) -> 
     let tallies: Vec<Option<String>> = writer.tallies.iter().map(Tallied::encode).collect();
     let pace = writer.pace.as_ref().map(Pace::encode);
     let Writer { slot, epoch, tables, resent, bookmarks, .. } = writer;
+    let has_many = tables.len() > MOST_TABLES_WRITTEN_WHOLE;
     let parameters: [&dyn Parameter; _] =
-        [slot, epoch, &position, &horizon, tables, resent, &passed, bookmarks, &tallies, &pace];
+        [slot, epoch, &position, &horizon, tables, resent, &passed, bookmarks, &tallies, &pace, &has_many];
     let rows = sql.query(include_str!("sql/write_state.sql"), &parameters).await?;
     let row = rows.first().ok_or_else(|| Error::unavailable("another process has taken the slot"))?;
     let xid = |index| row.try_get::<_, i64>(index).map(i64::cast_unsigned);

@@ -4,7 +4,8 @@
             pid, usename, application_name),
         -- Only some roles see when another role's transaction began.
         coalesce(xact_start < now() - interval '10 seconds',
-            age(backend_xid) >= (select min(age(horizon::xid)) from outbox_relay.tables where slot = $1), false)
+            age(backend_xid) >= (select min(age(greatest(horizon, shared_horizon)::xid)) from outbox_relay.tables join outbox_relay.slots using (slot)
+                where slot = $1), false)
     from pg_stat_activity where backend_xid is not null and pid <> pg_backend_pid()
     order by age(backend_xid) desc limit 1
 ) union all (
