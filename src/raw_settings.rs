@@ -2,12 +2,20 @@
 //!
 //! Messages name the key and never quote the value, which may be a secret in the wrong place.
 
+mod journal;
+#[cfg(feature = "cli")]
+mod schema;
+mod unknown_keys;
 mod variables;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
+use serde_json::json;
 use toml::Value;
 
+use self::journal::Journal;
 use crate::error::{Error, Result, printable};
 
 pub(crate) use variables::PROPERTIES;
@@ -28,6 +36,9 @@ pub(crate) struct RawSettings {
     known: Vec<String>,
     /// The names of the environment variables that set nothing.
     unused_variables: Vec<String>,
+    journal: Rc<RefCell<Journal>>,
+    /// For a block, its key and its number.
+    block: Option<(String, usize)>,
 }
 
 impl RawSettings {
@@ -78,20 +89,74 @@ impl RawSettings {
         }
     }
 
+    /// From now on a fault is noted, and the reading goes on without that value. The function gives the faults so far.
+    #[cfg(feature = "cli")]
+    pub(crate) fn collect_faults(&self) -> impl FnOnce() -> Vec<Error> + use<> {
+        self.journal.borrow_mut().faults = Some(Vec::new());
+        let journal = self.journal.clone();
+        move || journal.borrow_mut().faults.take().unwrap_or_default()
+    }
+
+    /// Fails, unless faults are being collected.
+    fn fault(&self, error: Error) -> Result<()> {
+        let Some(faults) = &mut self.journal.borrow_mut().faults else { return Err(error) };
+        faults.push(match &self.block {
+            Some((key, number)) => error.during(format!("[[{key}]] number {number}")),
+            None => error,
+        });
+        Ok(())
+    }
+
+    pub(crate) fn has_fault_in(&self, key: &str) -> bool {
+        self.journal.borrow().faults.iter().flatten().any(|fault| fault.message().starts_with(key))
+    }
+
+    /// Reads keys that may contradict each other. While faults are collected, it then reads on with the keys that are left.
+    pub(crate) fn section<T>(&mut self, read: impl Fn(&mut Self) -> Result<T>) -> Result<T> {
+        loop {
+            let entries = self.entries.len();
+            match read(self) {
+                Err(error) if self.entries.len() < entries => {
+                    if !self.journal.borrow().has_just_failed {
+                        self.fault(error)?;
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Records a key's JSON Schema, in place of any earlier one.
+    fn shape(&self, key: &str, shape: serde_json::Value) {
+        let block = self.block.as_ref().map(|(block, _)| block.clone()).unwrap_or_default();
+        self.journal.borrow_mut().shapes.insert((block, key.to_owned()), shape);
+    }
+
     /// Takes a key's value. `convert` fails with what it expected instead.
     pub(crate) fn take<T>(&mut self, key: &str, convert: impl FnOnce(Value) -> Result<T, String>) -> Result<Option<T>> {
         self.known.push(key.to_owned());
+        self.shape(key, json!({ "type": ["string", "number", "boolean", "array"] }));
+        self.journal.borrow_mut().has_just_failed = false;
         let Some(Entry { value, variable }) = self.entries.remove(key) else { return Ok(None) };
         let key = describe(key, variable.as_deref());
-        if value.as_str() == Some(FILL_IN) {
+        let error = if value.as_str() == Some(FILL_IN) {
             let hint = "Put its value in the settings file, or set the variable that its comment names, if any.";
-            return Err(Error::settings(format!("{key} is still to be filled in")).with_hint(hint));
-        }
-        convert(value).map(Some).map_err(|problem| Error::settings(format!("{key}: {problem}")))
+            Error::settings(format!("{key} is still to be filled in")).with_hint(hint)
+        } else {
+            match convert(value) {
+                Ok(value) => return Ok(Some(value)),
+                Err(problem) => Error::settings(format!("{key}: {problem}")),
+            }
+        };
+        self.fault(error)?;
+        self.journal.borrow_mut().has_just_failed = true;
+        Ok(None)
     }
 
     pub(crate) fn parsed<T>(&mut self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<Option<T>> {
-        self.take(key, |value| parse(value.as_str().ok_or("expected a string, in quotes")?))
+        let parsed = self.take(key, |value| parse(value.as_str().ok_or("expected a string, in quotes")?));
+        self.shape(key, json!({ "type": "string" }));
+        parsed
     }
 
     pub(crate) fn string(&mut self, key: &str) -> Result<Option<String>> {
@@ -106,14 +171,17 @@ impl RawSettings {
             "false" => Ok(false),
             _ => Err("expected true or false".to_owned()),
         });
+        self.shape(key, json!({ "enum": [true, false, "true", "false"], "default": default }));
         Ok(flag?.unwrap_or(default))
     }
 
     pub(crate) fn number(&mut self, key: &str, most: u32) -> Result<Option<u32>> {
-        self.take(key, |value| {
+        let number = self.take(key, |value| {
             let number = scalar(value)?.parse().ok().filter(|number| (1..=most).contains(number));
             number.ok_or_else(|| format!("expected a whole number from 1 to {most}"))
-        })
+        });
+        self.shape(key, json!({ "type": ["integer", "string"], "minimum": 1, "maximum": most, "pattern": "^[0-9]+$" }));
+        number
     }
 
     /// One of a few words. The first is the default.
@@ -123,12 +191,14 @@ impl RawSettings {
             let found = choices.iter().find(|(word, _)| *word == text);
             found.map(|(_, choice)| *choice).ok_or_else(|| format!("expected {}", words.join(" or ")))
         });
+        let words: Vec<&str> = choices.iter().map(|(word, _)| *word).collect();
+        self.shape(key, json!({ "enum": words, "default": words[0] }));
         Ok(chosen?.unwrap_or(choices[0].1))
     }
 
     /// An array, or a string with commas between the items.
     pub(crate) fn list<T>(&mut self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<Vec<T>>> {
-        self.take(key, |value| {
+        let list = self.take(key, |value| {
             // In a variable, an array can only be written inside the string.
             let array = value.as_str().and_then(|text| text.parse::<Value>().ok()).filter(Value::is_array);
             let items = match array.unwrap_or(value) {
@@ -138,7 +208,9 @@ impl RawSettings {
             };
             let items = items.filter(|items| !items.is_empty()).ok_or("expected a list of one or more strings")?;
             items.iter().map(|item| parse(item.trim())).collect()
-        })
+        });
+        self.shape(key, json!({ "type": ["array", "string"], "items": { "type": "string" } }));
+        list
     }
 
     /// As [`Self::list`], and it may be empty.
@@ -154,18 +226,23 @@ impl RawSettings {
     /// The blocks that are written as `[[key]]`.
     pub(crate) fn blocks(&mut self, key: &str) -> Result<Vec<Self>> {
         let expected = format!("expected blocks in the settings file that each start with [[{key}]]");
-        if !self.keys_under(&format!("{key}.")).is_empty() {
-            return Err(Error::settings(format!("{key}: {expected}")));
+        let (prefix, entries) = (format!("{key}."), self.entries.len());
+        self.entries.retain(|other, _| !other.starts_with(&prefix));
+        if self.entries.len() < entries {
+            self.fault(Error::settings(format!("{key}: {expected}")))?;
         }
         let tables = self.take(key, |value| value.try_into::<Vec<toml::Table>>().map_err(|_| expected))?;
-        let read = |table| {
-            let mut block = Self::default();
+        self.shape(key, json!({ "type": "array" }));
+        let read = |(number, table)| {
+            let mut block =
+                Self { journal: self.journal.clone(), block: Some((key.to_owned(), number)), ..Self::default() };
             block.flatten("", table).map(|()| block)
         };
-        tables.unwrap_or_default().into_iter().map(read).collect()
+        (1..).zip(tables.unwrap_or_default()).map(read).collect()
     }
 
     pub(crate) fn keys_under(&self, prefix: &str) -> Vec<String> {
+        self.shape(prefix, serde_json::Value::Null);
         self.entries.keys().filter(|key| key.starts_with(prefix)).cloned().collect()
     }
 
@@ -176,57 +253,6 @@ impl RawSettings {
             raw.entries.get(key).map(|entry| entry.value.clone()).filter(|value| !value.is_table())
         };
         keys.into_iter().filter(|key| value(self, key) != value(other, key)).cloned().collect()
-    }
-
-    /// Fails on the variables that set nothing and are nearly one of the keys asked for so far.
-    fn refuse_near_misses(&self) -> Result<()> {
-        let mut names = Vec::new();
-        let mut fixes = Vec::new();
-        for name in &self.unused_variables {
-            let fix = match variables::meant(name, &self.known) {
-                Some(right) => format!("Rename {name} to {right}, or unset it."),
-                None if variables::names_a_section(name, &self.known) => {
-                    format!("Unset {name}, or find the setting in docs/settings.md.")
-                }
-                None => continue,
-            };
-            names.push(printable(name));
-            fixes.push(printable(&fix));
-        }
-        if names.is_empty() {
-            return Ok(());
-        }
-        Err(Error::settings(format!("unknown setting in the environment: {}", names.join(", ")))
-            .with_hint(fixes.join("\n")))
-    }
-
-    /// Fails on a key that nothing asked for, and on a variable that is nearly a key. Returns the keys that exist.
-    pub(crate) fn finish(self) -> Result<Vec<String>> {
-        self.refuse_near_misses()?;
-        let is_section = |key: &str| {
-            let prefix = format!("{key}.");
-            prefix == PROPERTIES || self.known.iter().any(|known| known.starts_with(&prefix))
-        };
-        let mut unknown = self.entries.iter().filter(|(key, entry)| !(entry.value.is_table() && is_section(key)));
-        let Some((key, entry)) = unknown.next() else { return Ok(self.known) };
-        let name = describe(key, entry.variable.as_deref());
-        if is_section(key) {
-            return Err(Error::settings(format!("{name} is a section")).with_hint(format!("Write it as [{key}].")));
-        }
-        let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
-        let distance = |known: &String| strsim::damerau_levenshtein(known, &key.chars().take(100).collect::<String>());
-        let misspelt = self.known.iter().filter(|known| distance(known) <= 3).min_by_key(|known| distance(known));
-        let misplaced = self.known.iter().find(|known| last(known) == last(key));
-        let variable = entry.variable.as_ref().and_then(|name| variables::meant(name, &self.known));
-        let hint = match (misspelt.or(misplaced), variable) {
-            (Some(known), Some(variable)) if variable == variables::of_key(known) => {
-                format!("Did you mean {known}, which is {variable}?")
-            }
-            (_, Some(variable)) => format!("Did you mean {}?", printable(&variable)),
-            (Some(known), None) => format!("Did you mean {known}?"),
-            (None, None) => "docs/settings.md lists every setting.".to_owned(),
-        };
-        Err(Error::settings(format!("unknown setting {name}")).with_hint(hint))
     }
 }
 

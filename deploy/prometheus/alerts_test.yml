@@ -52,3 +52,23 @@ tests:
         exp_alerts:
           - exp_labels: { job: outbox-relay-b, severity: critical }
             exp_annotations: { summary: "The stream of outbox-relay-b left rows out, and the audit had to send them." }
+
+  - name: in a fleet, a database that has stopped alerts by its name, and so does a long pause
+    interval: 1m
+    input_series:
+      - { series: 'up{job="outbox-relay-a", instance="1"}', values: 1x10 }
+      - { series: 'outbox_relay_state{job="outbox-relay-a", database="t1", state="streaming"}', values: 1x10 }
+      - { series: 'outbox_relay_state{job="outbox-relay-a", database="t2", state="streaming"}', values: 0x10 }
+      - { series: 'outbox_relay_oldest_pause_age_seconds{job="outbox-relay-a", database="t1"}', values: 3400+60x10 }
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: OutboxRelayDown
+        exp_alerts:
+          - exp_labels: { job: outbox-relay-a, database: t2, severity: critical }
+            exp_annotations: { summary: No relay of outbox-relay-a/t2 holds the slot. }
+      - { eval_time: 2m, alertname: OutboxRelayPausedForLong }
+      - eval_time: 5m
+        alertname: OutboxRelayPausedForLong
+        exp_alerts:
+          - exp_labels: { job: outbox-relay-a, database: t1, severity: warning }
+            exp_annotations: { summary: Events of outbox-relay-a/t1 have been paused for over an hour. }

@@ -16,6 +16,9 @@ databases:
       outbox: { tables: ['"Sales"."Out box"'] }
       kafka: { properties: { compression.type: zstd, batch.size: 2000000, linger.ms: 0.5 } }
       table: [{ name: '"Sales"."Out box"', header: { version: 2 } }]
+  - name: tenants
+    urlSecret: { name: tenants }
+    settings: { postgres: { databases: ["tenant_*"] }, outbox: { existing: send } }
 envSecrets: [kafka]
 fileSecrets: [certificates]
 podMonitor: true
@@ -24,15 +27,17 @@ YAML
     step helm lint --strict "$CHART"
     step helm lint --strict "$CHART" --values "$SCRATCH/values.yaml"
     helm template relay "$CHART" --namespace staging --values "$SCRATCH/values.yaml" >"$SCRATCH/rendered.yaml"
-    [ "$(grep -c '^kind: Deployment' "$SCRATCH/rendered.yaml")" -eq 2 ] || die "expected one Deployment for each database"
+    [ "$(grep -c '^kind: Deployment' "$SCRATCH/rendered.yaml")" -eq 3 ] || die "expected one Deployment for each entry"
+    [ "$(grep -c -e '--allow-failures' -e 'exclude=held,stopped' "$SCRATCH/rendered.yaml")" -eq 2 ] ||
+        die "expected only the fleet to go on past a database that fails"
     for line in ' version = 2$' 'linger.ms" = 0.5$' '"release":"monitoring"' 'outbox-relay/staging/relay-shop'; do
         grep --quiet "$line" "$SCRATCH/rendered.yaml" || die "the chart does not give $line"
     done
     # The relay itself must accept the settings that the chart writes.
     awk -v folder="$SCRATCH" '/outbox-relay.toml: \|/ { file = folder "/settings-" ++count ".toml"; next }
         /^---/ { file = "" } file { print >file }' "$SCRATCH/rendered.yaml"
-    for file in "$SCRATCH"/settings-{1,2}.toml; do
-        DATABASE_URL=postgres://relay@db/shop step "$1" --config "$file" check --offline
+    for file in "$SCRATCH"/settings-{1,2,3}.toml; do
+        step "$1" --config "$file" check --offline
     done
 }
 
@@ -88,9 +93,9 @@ install_chart() {
     helm_without_warnings install plain "$CHART"
     await "$log" has_pods 2
     helm_without_warnings install full "$CHART" "${values[@]}"
-    await "$log" has_pods 6
-    # New settings start a rolling update, which adds one pod for each database and waits for it.
-    helm_without_warnings upgrade full "$CHART" "${values[@]}" --set settings.log.level=debug
     await "$log" has_pods 8
+    # New settings start a rolling update, which adds one pod for each entry and waits for it.
+    helm_without_warnings upgrade full "$CHART" "${values[@]}" --set settings.log.level=debug
+    await "$log" has_pods 11
     step kubectl get deployments,poddisruptionbudgets,pods
 }

@@ -46,6 +46,7 @@ check_dashboard() {
     [ ${#expressions[@]} -gt 0 ] || die "found no query in the dashboard"
     for expression in "${expressions[@]}"; do
         expression=${expression//\$job/outbox-relay}
+        expression=${expression//\$database/.*}
         await "$SCRATCH/relay.log" has_data_while_events_flow "${expression//\$__rate_interval/1m}"
     done
     say "all ${#expressions[@]} queries return data"

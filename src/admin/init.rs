@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use tracing::Instrument;
+
 use super::{privileges, vetting};
 use crate::config::{OnGap, Settings, TableName, quote};
 use crate::error::{Error, ErrorKind, Result, printable};
+use crate::fleet::discovery::{self, Database};
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{Definition, Table, new_table_trigger, patterns, publication};
 use crate::postgres::connect::blockers::{self, naming_blockers};
@@ -16,17 +19,76 @@ use crate::postgres::store::state::{self, SlotOrigin, State, TableState};
 use crate::postgres::store::{migrations, signing_key};
 use crate::postgres::{Replication, Sql, Survey, joining};
 use crate::recovery;
+use crate::telemetry::database_span;
 
 /// Sets a database up for the relay, as `outbox-relay init` does. It is safe to call at every start.
 ///
-/// `existing` is needed only when a table without status columns already has rows and the slot is new to it.
+/// `existing` is needed only when a table without status columns already has rows, the slot is new to it, and
+/// `outbox.existing` does not say what to do.
+///
+/// With `postgres.databases` it sets up each database that matches. It goes on past one that fails, and then fails too.
 pub async fn init(settings: &Settings, existing: Option<Existing>) -> Result<()> {
+    let log = |database: &str, notes: &[String], outcome: &Result<()>| {
+        let _inside = settings.is_fleet().then(|| database_span(database).entered());
+        for note in notes {
+            tracing::info!("{note}");
+        }
+        if let (Err(error), true) = (outcome, settings.is_fleet()) {
+            tracing::warn!("the database was not set up: {}", printable(&error.one_line()));
+        }
+    };
+    if settings.is_fleet() {
+        return discovery::all_or_first_failure(init_each(settings, existing, log).await?.failures);
+    }
     let mut notes = Vec::new();
     let outcome = init_with_notes(settings, existing, &mut notes).await;
-    for note in &notes {
-        tracing::info!("{note}");
-    }
+    log("", &notes, &outcome);
     outcome
+}
+
+pub(crate) struct FleetOutcome {
+    #[cfg(feature = "cli")]
+    pub(crate) databases: usize,
+    pub(crate) failures: Vec<(String, Error)>,
+}
+
+/// One database after another, so that it needs only one spare walsender. `report` is told of each as it is done.
+pub(crate) async fn init_each(
+    settings: &Settings,
+    existing: Option<Existing>,
+    mut report: impl FnMut(&str, &[String], &Result<()>),
+) -> Result<FleetOutcome> {
+    let databases = discovery::connect_and_list(settings).await?;
+    if databases.is_empty() {
+        tracing::warn!("no database matches postgres.databases, so nothing was set up");
+    }
+    let mut failures = Vec::new();
+    for Database { name, refusal, .. } in &databases {
+        let mut notes = Vec::new();
+        let outcome = match refusal {
+            Some(refusal) => Err(refusal.clone()),
+            None => {
+                init_with_notes(&settings.specialised(name), existing, &mut notes).instrument(database_span(name)).await
+            }
+        };
+        report(name, &notes, &outcome);
+        failures.extend(outcome.err().map(|error| (name.clone(), error)));
+    }
+    Ok(FleetOutcome {
+        #[cfg(feature = "cli")]
+        databases: databases.len(),
+        failures,
+    })
+}
+
+/// `outbox.existing` settles only what nothing else does. So `"skip"` never passes over rows that are known to be owed.
+fn or_as_set(decided: Result<Existing>, settings: &Settings) -> Result<Existing> {
+    match (decided, settings.sends_existing) {
+        (Err(error), Some(sends)) if error.kind() == ErrorKind::Settings => {
+            Ok(if sends { Existing::Send } else { Existing::Skip })
+        }
+        (decided, _) => decided,
+    }
 }
 
 pub(crate) async fn init_with_notes(
@@ -120,7 +182,7 @@ async fn create(sql: &Sql, settings: &Settings, existing: Option<Existing>, note
     let tables = setup::usable(sql, settings).await?;
     let mut choices = Vec::new();
     for table in &tables {
-        choices.push(setup::decide(sql, table, existing).await?);
+        choices.push(or_as_set(setup::decide(sql, table, existing).await, settings)?);
     }
     let is_own = publication::is_own(sql, &settings.publication).await?;
     let coverage = setup::publish(sql, settings, &tables, is_own, notes).await?;
@@ -230,7 +292,7 @@ async fn update_tables(
         tables.iter().filter(|table| recorded.iter().all(|state| state.name != table.key())).cloned().collect();
     let mut choices = Vec::new();
     for table in &new {
-        choices.push(joining::decide(sql, settings, &survey.state, table, existing).await?);
+        choices.push(or_as_set(joining::decide(sql, settings, &survey.state, table, existing).await, settings)?);
     }
     let added = joining::publish(sql, settings, &new, &choices, notes).await?;
     state::replace_tables(sql, &settings.slot, &gone, &added).await?;

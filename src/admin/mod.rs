@@ -6,6 +6,8 @@ pub(crate) mod dead_letters;
 #[cfg(feature = "cli")]
 pub(crate) mod find;
 #[cfg(feature = "cli")]
+pub(crate) mod fleet;
+#[cfg(feature = "cli")]
 pub(crate) mod handover;
 #[cfg(feature = "cli")]
 pub(crate) mod held;

@@ -1,5 +1,7 @@
 //! `drop`: retires a relay.
 
+mod last_events;
+
 use std::time::Duration;
 
 use crate::config::{Settings, quote};
@@ -9,9 +11,20 @@ use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{new_table_trigger, publication};
 use crate::postgres::store::{dead_letters, held, known_slots, migrations, state};
 
+/// What happens to the events that have not been delivered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Undelivered {
+    /// The relays have been stopped, and whoever confirms knows.
+    Ignore,
+    /// A running fleet delivers them. If any is left, nothing is dropped.
+    Deliver,
+    DeliverOrAbandon,
+}
+
 /// `confirm` is told how much WAL the slot has not confirmed, and may refuse.
 pub(crate) async fn retire(
     settings: &Settings,
+    undelivered: Undelivered,
     confirm: impl AsyncFnOnce(i64) -> Result<()>,
     notes: &mut Vec<String>,
 ) -> Result<()> {
@@ -25,6 +38,11 @@ pub(crate) async fn retire(
         known_slots::warn_if_unknown(&sql, name).await;
     }
     confirm(slot.and_then(|slot| slot.lag_bytes).unwrap_or(0)).await?;
+    let _orders = if is_set_up && undelivered != Undelivered::Ignore {
+        Some(last_events::deliver(&sql, settings, undelivered == Undelivered::DeliverOrAbandon, notes).await?)
+    } else {
+        None
+    };
     // It needs no replication connection otherwise, so behind a pooler it does without the lock.
     if !sql.server.is_pooled {
         state::lock(&sql, name).await?;

@@ -44,6 +44,35 @@ pub fn setup_sql(settings: &Settings) -> String {
     parts.join("\n")
 }
 
+/// What brings schema `outbox_relay` from this version to the one that this release needs.
+#[cfg(feature = "cli")]
+pub(crate) fn upgrade_sql(settings: &Settings, version: usize) -> Result<String> {
+    let latest = migrations::MIGRATIONS.len();
+    if !(1..=latest).contains(&version) {
+        return Err(Error::settings(format!(
+            "--from-version: expected a version of schema outbox_relay from 1 to {latest}"
+        ))
+        .with_hint("This gives a database's version: select max(version) from outbox_relay.migrations;"));
+    }
+    // The newest version on record stands for all before it, so one that is left out would never be applied.
+    let guard = format!(
+        "begin\n    if not exists (select from outbox_relay.migrations where version >= {version}) then\n        \
+         raise exception 'schema outbox_relay is older than version {version}, from which this script upgrades';\n    end if;\nend\n"
+    );
+    let mut parts = vec![
+        format!(
+            "-- Upgrades schema outbox_relay from version {version} to version {latest}. Run it in one transaction.\n\
+             -- It may run more than once.\n"
+        ),
+        do_block(&guard),
+    ];
+    parts.extend(migrations::script(version));
+    if settings.logical_messages && version < latest {
+        parts.push(signing_key::publishing_sql(settings));
+    }
+    Ok(parts.join("\n"))
+}
+
 /// A role with the least privileges that the relay needs, to follow [`setup_sql`]. Without a name, it is the one that connects.
 #[cfg(feature = "cli")]
 pub(crate) fn role_sql(settings: &Settings, name: Option<&str>) -> Result<String> {

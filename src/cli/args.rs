@@ -6,7 +6,7 @@ use clap::{Parser, Subcommand};
 
 use super::commands::{
     check, dead_letters, drop, find, handover, held, import_debezium, init, pause, preview, recover, replay, resume,
-    run, skip, status, verify,
+    run, settings_schema, skip, status, verify,
 };
 
 const EXAMPLES: &str = "\
@@ -27,6 +27,11 @@ pub(super) struct Args {
     /// The settings file [default: $OUTBOX_RELAY_CONFIG, or ./outbox-relay.toml if there is one]
     #[arg(long, global = true, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
+    /// The one database to work on, of those that match postgres.databases
+    ///
+    /// Without it, run, init, status and check cover all of them, and the other commands refuse.
+    #[arg(long, global = true, value_name = "NAME")]
+    pub(super) database: Option<String>,
     #[command(subcommand)]
     pub(super) command: Command,
 }
@@ -37,6 +42,8 @@ pub(super) enum Command {
     Configured(Configured),
     /// Print the settings that match a Debezium outbox connector
     ImportDebezium(import_debezium::Args),
+    /// Print a JSON Schema of the settings file, for editors and CI
+    SettingsSchema(settings_schema::Args),
     /// Print shell completions
     #[command(after_help = "Example:\n  outbox-relay completions bash > /etc/bash_completion.d/outbox-relay")]
     Completions { shell: clap_complete::Shell },
@@ -69,7 +76,7 @@ pub(super) enum Configured {
     Held(held::Command),
     /// Close a gap: repair the publication and the slot, and have the next run resend what was missed
     Recover(recover::Args),
-    /// Retire a relay: remove its slot, its state and a publication that init made
+    /// Stop relaying a database for good: remove the slot, its state, and a publication that init made
     Drop(drop::Args),
     /// Tell where one event is: its row, its state, and each copy in Kafka
     Find(find::Args),

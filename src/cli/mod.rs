@@ -7,6 +7,7 @@ mod commands;
 mod entry;
 mod existing;
 mod log;
+mod open_files;
 mod output;
 mod selectors;
 mod signals;

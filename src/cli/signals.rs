@@ -32,7 +32,7 @@ pub(super) fn hangups() -> Result<Arc<Notify>> {
     let rung = bell.clone();
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
-            tracing::info!("SIGHUP: reading the certificates and secrets again");
+            tracing::info!("SIGHUP: reading the settings, the certificates and the secrets again");
             rung.notify_one();
         }
     });

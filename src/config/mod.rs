@@ -9,6 +9,8 @@ pub(crate) mod postgres;
 mod process;
 #[cfg_attr(not(feature = "avro"), expect(dead_code, reason = "no registry can be asked"))]
 mod registry;
+#[cfg(feature = "cli")]
+pub(crate) mod review;
 mod revision;
 mod secret;
 mod settings;

@@ -77,19 +77,28 @@ impl Settings {
     /// Reads settings as the binary does. The environment comes first, then `file`, or else the file that
     /// `OUTBOX_RELAY_CONFIG` names, or else `./outbox-relay.toml` if there is one.
     pub fn load(file: Option<&Path>) -> Result<Self> {
-        let env = environment::of_process()?;
+        let (text, path) = Self::find_file(file, &environment::of_process()?)?;
+        Self::from_text_and_env(&text, path.as_deref())
+    }
+
+    /// The file's text, which is empty if there is none.
+    pub(super) fn find_file(file: Option<&Path>, env: &Env) -> Result<(String, Option<PathBuf>)> {
         let named = env.get("OUTBOX_RELAY_CONFIG").filter(|path| !path.is_empty()).map(Path::new);
-        let Some(path) = file.or(named).or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists())) else {
-            return Self::from_text_and_env("", None);
-        };
-        Self::from_text_and_env(&text::read_file(path).map_err(Error::settings)?, Some(path))
+        let path = file.or(named).or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()));
+        let text = path.map(text::read_file).transpose().map_err(Error::settings)?;
+        Ok((text.unwrap_or_default(), path.map(Path::to_owned)))
+    }
+
+    pub(super) fn raw_of(text: &str, path: Option<&Path>, env: &Env) -> Result<RawSettings> {
+        let mut raw =
+            RawSettings::from_toml(text).map_err(|error| error.during(path.unwrap_or(Path::new("")).display()))?;
+        raw.overlay(env);
+        Ok(raw)
     }
 
     pub(super) fn from_text_and_env(text: &str, path: Option<&Path>) -> Result<Self> {
         let env = environment::of_process()?;
-        let mut raw =
-            RawSettings::from_toml(text).map_err(|error| error.during(path.unwrap_or(Path::new("")).display()))?;
-        raw.overlay(&env);
+        let raw = Self::raw_of(text, path, &env)?;
         let (settings, _) = Self::from_raw(raw, &env)?;
         let text = Secret::new(text);
         Ok(Self { file: path.map(|path| (path.to_owned(), text.clone())), first_text: text, ..settings })
@@ -112,15 +121,17 @@ impl Settings {
     pub(super) fn from_raw(mut raw: RawSettings, env: &Env) -> Result<(Self, Vec<String>)> {
         let fleet = Fleet::read(&mut raw)?;
         let (slot, publication) = fleet::name_templates(&mut raw, fleet.is_some())?;
-        let tables = Tables::read(&mut raw)?;
+        let tables = raw.section(Tables::read)?;
         let keeps_search_path = tables.all_blocks().next().is_some();
         let has_value_format = tables.all_blocks().any(|block| block.value_format.is_some());
-        let registry = RegistrySettings::read(&mut raw)?;
+        let registry = raw.section(RegistrySettings::read)?;
         let (spool_limit_bytes, chunk_bytes) = temporary_sizes(&mut raw)?;
         let settings = Self {
             file: None,
             first_text: Secret::new(""),
-            target: target(&mut raw, env, fleet.is_some())?.map(|target| Target { keeps_search_path, ..target }),
+            target: raw
+                .section(|raw| target(raw, env, fleet.is_some()))?
+                .map(|target| Target { keeps_search_path, ..target }),
             fleet,
             publication,
             slot,
@@ -130,11 +141,11 @@ impl Settings {
             streaming: raw.flag("postgres.streaming", true)?,
             spool_limit_bytes,
             chunk_bytes,
-            kafka: KafkaSettings::read(&mut raw)?,
+            kafka: raw.section(KafkaSettings::read)?,
             tables: tables.names,
             table_patterns: tables.patterns,
             blocks: tables.blocks,
-            rules: Rules::read(&mut raw, registry.is_some())?,
+            rules: raw.section(|raw| Rules::read(raw, registry.is_some()))?,
             registry,
             retention: raw.parsed("outbox.retention", retention)?.flatten(),
             time_zone: raw.parsed("outbox.time_zone", time_zone)?,
@@ -145,9 +156,10 @@ impl Settings {
             is_exactly_once: raw.choice("delivery.guarantee", &[("at-least-once", false), ("exactly-once", true)])?,
             process: process::read(&mut raw)?,
         };
+        let is_url_faulty = raw.has_fault_in("registry.url");
         let keys = raw.finish()?;
         let uses_avro = settings.rules.router.as_ref().is_some_and(|router| router.uses_avro());
-        if settings.registry.is_none() && (uses_avro || has_value_format) {
+        if settings.registry.is_none() && !is_url_faulty && (uses_avro || has_value_format) {
             return Err(Error::settings("registry.url is not set, and Avro and value_format need it")
                 .with_hint("Set it, or OUTBOX_RELAY_REGISTRY__URL, as in https://registry:8081"));
         }

@@ -60,6 +60,17 @@ pub(crate) async fn connect_and_list(settings: &Settings) -> Result<Vec<Database
     databases
 }
 
+/// Fails if the fleet would not relay this database.
+#[cfg(feature = "cli")]
+pub(crate) async fn admit(settings: &Settings, name: &str) -> Result<()> {
+    let database = connect_and_list(settings).await?.into_iter().find(|database| database.name == name);
+    let missing = || {
+        Error::settings(format!("database {} does not exist, takes no connections, or is a template", printable(name)))
+            .with_hint("Check its spelling. `outbox-relay status` lists the databases that match.")
+    };
+    database.ok_or_else(missing)?.refusal.map_or(Ok(()), Err)
+}
+
 /// A database that has the slot already keeps it, so that a new database cannot stop an old one.
 fn refuse_collisions(databases: &mut [Database]) {
     let mut by_slot: HashMap<String, Vec<String>> = HashMap::new();

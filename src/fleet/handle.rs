@@ -119,7 +119,10 @@ impl Relay {
     /// [`ErrorKind::Unacknowledged`](crate::ErrorKind::Unacknowledged). Those events stay in the slot.
     pub async fn shutdown(self) -> Result<()> {
         self.stop.cancel();
-        self.outcome.await
+        let outcome = self.outcome.await;
+        #[cfg(feature = "traces")]
+        drop(tokio::task::spawn_blocking(crate::traces::flush).await);
+        outcome
     }
 }
 

@@ -30,7 +30,8 @@ pub(crate) struct Launch {
 impl Launch {
     pub(crate) fn to_kafka(settings: Settings) -> Result<Self> {
         let roster = roster(&settings)?;
-        let cluster = Arc::new(Cluster::new(&settings, &roster.own)?);
+        let cluster = Cluster::new(&settings, &roster.own)?;
+        let cluster = Arc::new(if settings.is_fleet() { cluster.with_shared_connections() } else { cluster });
         tracing::info!("{}", settings.kafka.producer()?);
         let kafka = Some(cluster.clone());
         let start_sink = Box::new(move |settings, health: &Health| Context::for_cluster(settings, &cluster, health));

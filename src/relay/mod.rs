@@ -26,5 +26,3 @@ pub(crate) use revisions::Revisions;
 pub(crate) use standby_trial::StandbyTrial;
 pub(crate) use supervisor::run;
 pub(crate) use upkeep::trouble_note::keep as note_troubles;
-
-pub use crate::fleet::Relay;

@@ -81,6 +81,9 @@ pub(crate) fn register() {
     }
     drop(histogram!(COMMIT_TO_ACK, labels()));
     set_in_flight(0, Duration::ZERO);
+    set_scheduled(0);
+    set_paused(0, Duration::ZERO);
+    set_bottleneck(None);
 }
 
 pub(super) fn set_state(phase: Phase, is_ready: bool) {

@@ -5,7 +5,10 @@ image:
   tag: ""
   pullSecrets: []
 
-# One Deployment is made for each entry.
+# One Deployment is made for each entry. An entry whose settings have postgres.databases relays a whole fleet:
+#   - name: tenants
+#     urlSecret: { name: tenants-relay }
+#     settings: { postgres: { databases: ["tenant_*"] }, outbox: { existing: send } }
 databases:
   - name: main
     # A Secret that you create, and its key that holds the connection string.
@@ -14,6 +17,7 @@ databases:
     settings: {}
 
 # The relay's settings for every database, as in docs/settings.md. They go into a ConfigMap, so keep secrets out.
+# settings.schema.json, beside this file, is their JSON Schema.
 settings:
   kafka:
     brokers: kafka:9092
@@ -27,11 +31,13 @@ fileSecrets: []
 
 # One relay works and the others stand by.
 replicas: 2
-# Runs `outbox-relay init` before each relay. Turn it off if the role may not change the set-up.
+# Runs `outbox-relay init` before each relay. Turn it off if the role may not change the set-up. For a table that
+# already has rows, set outbox.existing in the settings to send or skip.
 init: true
 
 resources:
   requests: { cpu: 50m, memory: 64Mi }
+  # A fleet needs more: see docs/guides/fleet.md.
   # The relay peaks at 64 MiB plus two to four times its largest event, and by default an event may have 100 MB.
   limits: { memory: 512Mi }
 # The node's disk at /tmp, where the relay spools up to 1 GiB of open transactions, or of a backlog.

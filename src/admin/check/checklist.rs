@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 
 const STEP_TIME: Duration = Duration::from_secs(12);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
     Ok,
     Warn,
@@ -15,6 +15,8 @@ pub(crate) enum Verdict {
 
 pub(crate) struct Item {
     pub(crate) name: &'static str,
+    /// Set on the line that sums up one database of a fleet.
+    pub(crate) database: Option<String>,
     pub(crate) verdict: Verdict,
     pub(crate) detail: String,
     pub(crate) fix: Option<String>,
@@ -29,17 +31,24 @@ pub(super) struct Checklist {
 
 impl Checklist {
     pub(super) fn ok(&mut self, name: &'static str, detail: impl Into<String>) {
-        self.items.push(Item { name, verdict: Verdict::Ok, detail: detail.into(), fix: None });
+        self.items.push(Item { name, database: None, verdict: Verdict::Ok, detail: detail.into(), fix: None });
     }
 
     pub(super) fn warn(&mut self, name: &'static str, detail: impl Into<String>, fix: impl Into<String>) {
-        self.items.push(Item { name, verdict: Verdict::Warn, detail: detail.into(), fix: Some(fix.into()) });
+        self.items.push(Item {
+            name,
+            database: None,
+            verdict: Verdict::Warn,
+            detail: detail.into(),
+            fix: Some(fix.into()),
+        });
     }
 
     pub(super) fn fail(&mut self, name: &'static str, error: &Error) {
         self.has_denial |= error.is_denial();
         self.items.push(Item {
             name,
+            database: None,
             verdict: Verdict::Fail,
             detail: error.message().to_owned(),
             fix: error.hint().map(str::to_owned),
@@ -50,6 +59,16 @@ impl Checklist {
         match outcome {
             Ok(detail) => self.ok(name, detail),
             Err(error) => self.fail(name, &error),
+        }
+    }
+
+    /// Says where spans go, if the environment turns tracing on.
+    pub(super) fn record_traces(&mut self) {
+        #[cfg(feature = "traces")]
+        match crate::traces::describe() {
+            Some(Ok(text)) => self.ok("traces", text),
+            Some(Err(error)) => self.warn("traces", error.message(), error.hint().unwrap_or_default()),
+            None => {}
         }
     }
 

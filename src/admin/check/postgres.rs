@@ -1,6 +1,7 @@
 //! The Postgres part of the checklist.
 
 use super::checklist::{Checklist, in_time};
+use crate::admin::handover::notice;
 use crate::admin::{privileges, vetting};
 use crate::config::{OnGap, Settings, quote};
 use crate::delivery::HeldTopic;
@@ -91,6 +92,9 @@ async fn check_set_up(
     };
     let tables = check_tables(list, sql, settings).await?;
     check_privileges(list, sql, settings).await;
+    for warning in notice::warnings(sql, settings, &tables).await? {
+        list.warn("subscription", warning.message(), warning.hint().unwrap_or_default());
+    }
     if !tables.is_empty() {
         let coverage = publication::coverage(sql, &settings.publication, &tables).await?;
         for (table, coverage) in tables.iter().zip(&coverage) {

@@ -5,12 +5,15 @@ use crate::admin::{self, setup_script};
 use crate::cli::existing::ExistingRows;
 use crate::cli::output;
 use crate::config::Settings;
-use crate::error::Result;
+use crate::error::{Error, Result, printable};
+use crate::fleet::discovery;
 
 const EXAMPLES: &str = "\
 Examples:
   outbox-relay init
   outbox-relay init --print > migrations/0042_outbox.sql
+  outbox-relay init --print --from-version 14 > migrations/0057_outbox_upgrade.sql
+  outbox-relay init --database tenant_7
   outbox-relay init --print --role relay | psql postgres://admin@db/shop";
 
 #[derive(clap::Args)]
@@ -23,16 +26,35 @@ pub(in crate::cli) struct Args {
     #[arg(long, requires = "print", value_name = "NAME")]
     #[expect(clippy::option_option, reason = "it is how clap tells a flag without a value from no flag")]
     role: Option<Option<String>>,
-    /// What to do with rows that the table already has
+    /// With --print, write only what upgrades schema outbox_relay from this version
+    ///
+    /// This gives a database's version: select max(version) from outbox_relay.migrations
+    #[arg(long, requires = "print", value_name = "N")]
+    from_version: Option<usize>,
+    /// What to do with rows that the table already has [default: the setting outbox.existing]
     #[arg(long)]
     existing: Option<ExistingRows>,
+    /// With postgres.databases, exit 0 although some databases failed, unless all did
+    #[arg(long, conflicts_with = "print")]
+    allow_failures: bool,
 }
 
-pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<()> {
+/// `fleet` is the one that `--database` has picked the settings from.
+pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, fleet: Option<&Settings>) -> Result<()> {
+    if settings.is_fleet() {
+        return set_up_fleet(args, settings).await;
+    }
     if args.print {
         let role = args.role.as_ref().map(|name| setup_script::role_sql(settings, name.as_deref())).transpose()?;
-        let script = format!("{}\n{}", setup_script::setup_sql(settings), role.unwrap_or_default());
+        let script = match args.from_version {
+            Some(version) => setup_script::upgrade_sql(settings, version)?,
+            None => setup_script::setup_sql(settings),
+        };
+        let script = format!("{script}\n{}", role.unwrap_or_default());
         return output::print_verbatim(portable(&script).trim_end());
+    }
+    if let Some(fleet) = fleet {
+        discovery::admit(fleet, &settings.target()?.database).await?;
     }
     let mut notes = Vec::new();
     let outcome = admin::init::init_with_notes(settings, args.existing.map(Into::into), &mut notes).await;
@@ -40,4 +62,29 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
         notes.push(format!("slot {} is already set up", settings.slot));
     }
     output::print_notes(&notes, outcome)
+}
+
+async fn set_up_fleet(args: &Args, settings: &Settings) -> Result<()> {
+    if args.print {
+        return Err(Error::settings(
+            "the SQL names a database's slot and publication, so it differs for each of postgres.databases",
+        )
+        .with_hint("Add --database NAME."));
+    }
+    let mut printed = Ok(());
+    let report = |database: &str, notes: &[String], outcome: &Result<()>| {
+        let mut lines = notes.to_vec();
+        match outcome {
+            Err(error) => lines.extend(format!("failed: {error}").lines().map(str::to_owned)),
+            Ok(()) if notes.is_empty() => lines.push("already set up".to_owned()),
+            Ok(()) => {}
+        }
+        let lines: Vec<String> = lines.iter().map(|line| format!("{}: {line}", printable(database))).collect();
+        printed = printed.clone().and(output::print_notes(&lines, Ok(())));
+    };
+    let outcome = Box::pin(admin::init::init_each(settings, args.existing.map(Into::into), report)).await?;
+    if !args.allow_failures || outcome.failures.len() == outcome.databases {
+        discovery::all_or_first_failure(outcome.failures)?;
+    }
+    printed
 }

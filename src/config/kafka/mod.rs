@@ -1,5 +1,7 @@
 //! The settings for Kafka.
 
+#[cfg(feature = "cli")]
+mod absent_secrets;
 pub(super) mod client;
 pub(super) mod guarded_properties;
 pub(crate) mod java_stores;

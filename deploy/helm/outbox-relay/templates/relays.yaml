@@ -2,6 +2,7 @@
 {{- $this := dict "root" $ "database" . }}
 {{- $name := include "outbox-relay.name" $this }}
 {{- $selector := include "outbox-relay.selector" $this | fromYaml | toJson }}
+{{- $isFleet := dig "postgres" "databases" (dig "postgres" "databases" "" $.Values.settings) (.settings | default dict) }}
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -52,7 +53,8 @@ spec:
       {{- if $.Values.init }}
       initContainers:
         - name: init
-          args: [init]
+          {{- /* One database that cannot be set up must not keep the relay from the others. */}}
+          args: [init{{ if $isFleet }}, --allow-failures{{ end }}]
           {{- include "outbox-relay.container" $this | nindent 10 }}
       {{- end }}
       containers:
@@ -65,8 +67,8 @@ spec:
             httpGet: { path: /livez, port: http }
             timeoutSeconds: 5
           readinessProbe:
-            # Any other pod would hold the same topics, so those must not stop a rollout.
-            httpGet: { path: "/readyz?exclude=held", port: http }
+            # Any other pod would hold the same topics and stop at the same databases, so those must not stop a rollout.
+            httpGet: { path: "/readyz?exclude=held{{ if $isFleet }},stopped{{ end }}", port: http }
             periodSeconds: 5
             timeoutSeconds: 5
       volumes:

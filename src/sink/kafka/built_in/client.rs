@@ -5,13 +5,15 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
+use tokio::runtime::Handle;
 use tokio::sync::{Notify, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::Fault;
-use super::dialler::Dialler;
+use super::connection::{Fault, within};
+use super::dialler::{Dialler, OPENING_TIME};
 use super::messages::{Composer, Message};
 use super::outcomes::{Token, answer_receipts, code};
+use super::pool::Pool;
 use crate::clock::{sleep_until, time_limit};
 use crate::config::BuiltInOptions;
 use crate::delivery::producer::{Answer, Failure, LinkId, PartitionId, Producer, Queued, Request};
@@ -21,8 +23,6 @@ use crate::sink::kafka::client::cluster::Cluster;
 use crate::sink::kafka::client::reports::{Routed, too_large};
 use crate::telemetry::Concern;
 
-/// For a connection with its handshakes, and for a login, which may have to fetch a token.
-const OPENING_TIME: Duration = Duration::from_secs(30);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Dropping it closes its connections at once, and postpones its records.
@@ -36,6 +36,8 @@ struct Shared {
     cluster: Arc<Cluster>,
     composer: Composer,
     dialler: Arc<Dialler>,
+    /// Set in a fleet. It is that of the credentials which the dialler has.
+    pool_group: Option<(u64, Handle)>,
     /// Rung for the owner, after each answer and each loss of a link.
     changed: Notify,
     /// Rung for the timer, when it is to wake sooner.
@@ -77,6 +79,7 @@ impl BuiltIn {
             cluster: cluster.clone(),
             composer,
             dialler: Arc::new(dialler),
+            pool_group: cluster.pool_group(),
             changed: Notify::new(),
             alarm: Arc::default(),
         });
@@ -256,8 +259,11 @@ async fn serve_link(
         }
     };
     let serve = async {
-        let mut connection = within(OPENING_TIME, dialler.connect(&address)).await?;
-        let mut log_in_at = within(OPENING_TIME, dialler.log_in(&mut connection)).await?;
+        if let Some((group, home)) = shared.upgrade().and_then(|shared| shared.pool_group.clone()) {
+            let pool = Pool::join(group, &home, &address, &dialler).await?;
+            return exchange_through(&pool, &dialler, &mut messages, answered).await;
+        }
+        let (mut connection, mut log_in_at) = dialler.open(&address).await?;
         answered(Answer::Connected, Duration::ZERO);
         loop {
             tokio::select! {
@@ -277,6 +283,23 @@ async fn serve_link(
     }
 }
 
-async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(Fault::Other(format!("no answer in {limit:?}"))))
+async fn exchange_through(
+    pool: &Pool,
+    dialler: &Arc<Dialler>,
+    messages: &mut mpsc::UnboundedReceiver<Message>,
+    answered: impl Fn(Answer, Duration),
+) -> Result<(), Fault> {
+    answered(Answer::Connected, Duration::ZERO);
+    loop {
+        let message = tokio::select! {
+            biased;
+            fault = pool.broken() => return Err(fault),
+            message = messages.recv() => message,
+        };
+        let Some(message) = message else { return Ok(()) };
+        let mut borrowed = within(OPENING_TIME, pool.borrow(dialler)).await?;
+        let (answer, throttle) = within(message.answer_time(), message.exchange(&mut borrowed.connection)).await?;
+        pool.give_back(borrowed);
+        answered(answer, throttle);
+    }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::io;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 use kafka_protocol::messages::api_versions_response::ApiVersion;
@@ -55,10 +56,15 @@ impl Connection {
         let client_id = StrBytes::from_string(client_id.to_owned());
         let mut connection =
             Self { stream: BufReader::new(stream), client_id, correlation_id: 0, versions: Vec::new() };
-        let response: ApiVersionsResponse =
-            connection.call_at(ApiKey::ApiVersions, 0, &ApiVersionsRequest::default()).await?;
-        connection.versions = response.api_keys;
+        connection.ask_versions().await?;
         Ok(connection)
+    }
+
+    pub(super) async fn ask_versions(&mut self) -> Result<(), Fault> {
+        let response: ApiVersionsResponse =
+            self.call_at(ApiKey::ApiVersions, 0, &ApiVersionsRequest::default()).await?;
+        self.versions = response.api_keys;
+        Ok(())
     }
 
     /// The highest of these that the broker speaks.
@@ -138,6 +144,10 @@ impl Connection {
     pub(super) async fn closed(&mut self) -> Fault {
         self.stream.read_u8().await.map_or_else(Fault::HungUp, |_| Fault::malformed("it answers no request"))
     }
+}
+
+pub(super) async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    tokio::time::timeout(limit, work).await.unwrap_or_else(|_| Err(Fault::Other(format!("no answer in {limit:?}"))))
 }
 
 #[cfg(test)]

@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 
-use super::connection::{Connection, Fault, Stream};
+use super::connection::{Connection, Fault, Stream, within};
 use super::sasl::Login;
 use super::tls::Tls;
 use crate::config::{BuiltInOptions, Secret};
 use crate::sink::kafka::client::tokens::Tokens;
 
+/// For a connection with its handshakes, and for a login, which may have to fetch a token.
+pub(super) const OPENING_TIME: Duration = Duration::from_secs(30);
 /// For each address of a host.
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const SHORTEST_SESSION: Duration = Duration::from_millis(200);
@@ -36,8 +38,14 @@ impl Dialler {
         Ok(Self { client_id, tls: options.uses_tls.then(|| Tls::new(options)).transpose()?, login })
     }
 
-    /// [`Self::log_in`] must follow.
-    pub(super) async fn connect(&self, address: &str) -> Result<Connection, Fault> {
+    /// Connects and logs in. Also returns when to log in again.
+    pub(super) async fn open(&self, address: &str) -> Result<(Connection, Option<Instant>), Fault> {
+        let mut connection = within(OPENING_TIME, self.connect(address)).await?;
+        let log_in_at = within(OPENING_TIME, self.log_in(&mut connection)).await?;
+        Ok((connection, log_in_at))
+    }
+
+    async fn connect(&self, address: &str) -> Result<Connection, Fault> {
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
         let stream = open_socket(address).await.map_err(|error| Fault::Other(format!("cannot connect: {error}")))?;
         let stream: Box<dyn Stream> = match &self.tls {

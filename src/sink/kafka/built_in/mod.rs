@@ -6,6 +6,7 @@ mod connection;
 mod dialler;
 mod messages;
 mod outcomes;
+mod pool;
 mod record_batch;
 mod sasl;
 mod tls;

@@ -1,6 +1,6 @@
 //! What the clients of one cluster share, and librdkafka's configuration.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::KafkaError;
 use rdkafka::producer::{BaseProducer, Producer as _};
+use tokio::runtime::Handle;
 
 use super::batch_size::BatchSize;
 use super::callbacks::Callbacks;
@@ -66,6 +67,8 @@ pub(crate) struct Cluster {
     /// To how many partitions the last producer sends in requests of their own. Only librdkafka does that.
     pub(in crate::sink) partitions: Arc<AtomicUsize>,
     pub(in crate::sink) id: Arc<ClusterId>,
+    /// Set in a fleet: which pools of connections its producers use, and the runtime that watches those.
+    pools: Option<(Arc<AtomicU64>, Handle)>,
 }
 
 impl Cluster {
@@ -101,6 +104,7 @@ impl Cluster {
             timestamps: Arc::new(Timestamps::new(settings.stamps_when_sent, has_own_times)),
             partitions: Arc::default(),
             id: Arc::default(),
+            pools: None,
             settings: settings.clone(),
             health: health.clone(),
             brokers,
@@ -108,6 +112,23 @@ impl Cluster {
             tokens,
             transaction_time: Duration::from_millis(number("transaction.timeout.ms") as u64),
         })
+    }
+
+    /// The properties that librdkafka refuses, each by itself.
+    #[cfg(feature = "cli")]
+    pub(crate) fn property_faults(settings: &KafkaSettings) -> Vec<Error> {
+        let fault = |(name, value)| ClientConfig::new().set(name, value).create_native_config().err();
+        let faults = settings.librdkafka_properties().filter_map(fault);
+        faults.map(|error| with_java_hint(creation_error(error), settings)).collect()
+    }
+
+    /// The built-in client's producers will share their connections, through the runtime that this is called in.
+    pub(crate) fn with_shared_connections(self) -> Self {
+        Self { pools: Some((Arc::new(new_pool_group().into()), Handle::current())), ..self }
+    }
+
+    pub(in crate::sink) fn pool_group(&self) -> Option<(u64, Handle)> {
+        self.pools.as_ref().map(|(group, home)| (group.load(Ordering::Relaxed), home.clone()))
     }
 
     /// The same cluster, for producers whose troubles are told elsewhere.
@@ -119,6 +140,9 @@ impl Cluster {
     pub(crate) fn revise(&self, settings: &KafkaSettings) -> Result<()> {
         self.tokens.revise(settings.oauth()?);
         self.revised.lock().unwrap_or_else(PoisonError::into_inner).clone_from(settings);
+        if let Some((group, _)) = &self.pools {
+            group.store(new_pool_group(), Ordering::Relaxed);
+        }
         Ok(())
     }
 
@@ -206,6 +230,11 @@ impl Cluster {
     fn callbacks(&self) -> Callbacks {
         Callbacks::new(self.tokens.clone(), self.health.clone(), self.id.clone())
     }
+}
+
+fn new_pool_group() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
 fn no_token(problem: String) -> Error {

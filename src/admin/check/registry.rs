@@ -1,8 +1,9 @@
-//! Whether the schema registry withholds a subject that the tables' newest rows need.
+//! Whether the schema registry answers, and whether it withholds a subject that the tables' newest rows need.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::checklist::Checklist;
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::mapping::schemas::deferral_cause;
@@ -11,10 +12,22 @@ use crate::pipeline::{Evaluator, RawRow, TableVersion};
 use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::cursor;
+use crate::registry::Registry;
 
 const ROWS: u32 = 100;
 
-pub(super) async fn check(settings: &Settings) -> Result<()> {
+pub(super) async fn check(list: &mut Checklist, settings: &Settings) {
+    let Some(mut registry) = Registry::new(settings) else { return };
+    let fix = "Check the settings under [registry]. Events that need a schema wait meanwhile.";
+    let probe = async { registry.probe().await.map_err(|error| error.with_hint(fix)) };
+    if list.attempt("registry", probe).await.is_some()
+        && list.attempt("registry", check_subjects(settings)).await.is_some()
+    {
+        list.ok("registry", "answers");
+    }
+}
+
+async fn check_subjects(settings: &Settings) -> Result<()> {
     let settings = settings.without_registering();
     if let Some(schemas) = &settings.rules.schemas {
         schemas.allow_deferral();
