@@ -116,7 +116,8 @@ async fn compare(
 ) -> Result<(Tally, Records)> {
     let selectors = &request.rows;
     let started = Instant::now();
-    let Digested { rows, count, oldest_ms } = source.digest_all(settings, |read, all| progress(read, 2 * all)).await?;
+    let Digested { rows, count, oldest_ms, names } =
+        source.digest_all(settings, |read, all| progress(read, 2 * all)).await?;
     if !source.outboxes.has_relay && count > 0 {
         tokio::time::sleep_until((started + GRACE_TIME).into()).await;
     }
@@ -130,6 +131,7 @@ async fn compare(
         topics: source.topics.clone(),
         header_names: source.header_names.clone(),
         keys: source.rowless_keys.clone(),
+        names,
         since_ms: match oldest_ms {
             Some(time) if is_glance && request.starts_late() && source.rowless_keys.is_empty() => {
                 Some(time.saturating_sub(CLOCK_SLACK_MS))

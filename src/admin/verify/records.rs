@@ -25,6 +25,8 @@ pub(super) struct Search {
     pub(super) header_names: HeaderNames,
     /// Those that were asked for, and that no row has.
     pub(super) keys: Vec<String>,
+    /// If it is set, no row can be affected by a record unless the [`name_hash`] of its id or of its key is among these.
+    pub(super) names: Option<HashSet<u64>>,
     pub(super) since_ms: Option<i64>,
     pub(super) schemas: Option<Arc<Schemas>>,
     /// The [`name_hash`] of each event that was sent out of its order, and so has an old timestamp.
@@ -78,11 +80,10 @@ impl Search {
             // For each partition, its head and how many records it has.
             let mut seen = HashMap::<i32, (Option<Head>, i64)>::new();
             let spans = reader.read(topic, self.since_ms.map_or(Start::Beginning, Start::Time), |stored| {
-                let digest = Digest::of_record(number, &stored, &self.header_names);
-                let (head, count) = seen.entry(digest.partition).or_default();
+                let (head, count) = seen.entry(stored.partition()).or_default();
                 *count += 1;
-                if head.is_none() && !self.is_latecomer(&stored) {
-                    *head = Some(Head { offset: digest.position, time_ms: digest.time_ms, row: None });
+                if head.is_none() && !is_among(&stored, &self.latecomers) {
+                    *head = Some(Head { offset: stored.offset(), time_ms: stored.timestamp_ms(), row: None });
                 }
                 if let Some(schemas) = self.schemas.as_ref()
                     && contents.schemas.len() <= MOST_SCHEMAS
@@ -96,6 +97,10 @@ impl Search {
                     }
                 }
                 read.fetch_add(1, Ordering::Relaxed);
+                if self.names.as_ref().is_some_and(|names| !is_among(&stored, names)) {
+                    return Ok(());
+                }
+                let digest = Digest::of_record(number, &stored, &self.header_names);
                 records.digests.push(bucket_by_id(&digest), &digest)
             })?;
             // What was not read proves nothing, and leaves its rows missing until all is read.
@@ -110,12 +115,11 @@ impl Search {
         }
         Ok(records)
     }
+}
 
-    fn is_latecomer(&self, stored: &Stored<'_>) -> bool {
-        [name_hash(stored.id(), stored.key()), name_hash(None, stored.key())]
-            .iter()
-            .any(|name| self.latecomers.contains(name))
-    }
+fn is_among(stored: &Stored<'_>, names: &HashSet<u64>) -> bool {
+    names.contains(&name_hash(None, stored.key()))
+        || stored.id().is_some_and(|id| names.contains(&name_hash(Some(id), None)))
 }
 
 fn listed(topic: &str, stored: &Stored<'_>) -> Listed {

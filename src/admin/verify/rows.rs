@@ -23,6 +23,8 @@ use crate::postgres::store::{held, parked_events};
 use crate::postgres::{Server, Sql};
 use crate::telemetry::Health;
 
+const MOST_NAMES: usize = 100_000;
+
 pub(super) struct RowSource {
     pub(super) server: Server,
     selectors: Selectors,
@@ -62,6 +64,8 @@ pub(super) struct Digested {
     pub(super) rows: Spill,
     pub(super) count: u64,
     pub(super) oldest_ms: Option<i64>,
+    /// The [`name_hash`] of each id and each key, if the rows are few and chosen by their keys.
+    pub(super) names: Option<HashSet<u64>>,
 }
 
 fn outline_hash(outline: &Outline<'_>) -> u64 {
@@ -170,7 +174,9 @@ impl RowSource {
 
     /// `progress` is told how many rows have been read, and about how many there are.
     pub(super) async fn digest_all(&mut self, settings: &Settings, progress: impl Fn(u64, u64)) -> Result<Digested> {
-        let mut digested = Digested { rows: Spill::new(), count: 0, oldest_ms: None };
+        // Under another schema, a row may have had another key.
+        let names = (!self.selectors.keys.is_empty() && settings.rules.schemas.is_none()).then(HashSet::new);
+        let mut digested = Digested { rows: Spill::new(), count: 0, oldest_ms: None, names };
         let schemas = settings.rules.schemas.as_ref().filter(|schemas| !schemas.is_pinned());
         let mut scan = self.scan(settings);
         let mut read = 0;
@@ -183,6 +189,11 @@ impl RowSource {
                 digested.rows.push(bucket_by_id(&digest), &digest)?;
                 digested.count += 1;
                 digested.oldest_ms = digested.oldest_ms.into_iter().chain(digest.time_ms).min();
+                if let (Some(names), Content::Record(record)) = (&mut digested.names, &event.content) {
+                    let ids = record.headers().filter(|(name, _)| *name == "id").map(|(_, id)| id);
+                    names.extend(ids.chain([None]).map(|id| name_hash(id, record.key())));
+                }
+                digested.names.take_if(|names| names.len() > MOST_NAMES);
                 if let (Some(schemas), Content::Record(record)) = (schemas, &event.content) {
                     let ids = schemas.named_by(record.key(), record.value(), || record.headers());
                     self.schemas_in_use.extend(ids.map(|ids| (digest.topic, ids)));
