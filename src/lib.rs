@@ -2,13 +2,17 @@
 //!
 //! | Feature | Gives | Compiles C |
 //! |---|---|---|
-//! | none | [`client`]: enqueue events, and consume each once | no |
-//! | `sqlx` | the same for sqlx's transactions | no |
+//! | none | [`client`] for tokio-postgres: enqueue events, and use the inbox | no |
+//! | `sqlx`, `sqlx-08`, `sea-orm`, `diesel-async`, `deadpool-postgres` | the same for that driver | no |
+//! | `consumer` | `client::consumer`, which has the effect of each event once | librdkafka |
 //! | `relay` | `Relay`, to run the relay inside an application, and `Sink` | librdkafka |
 //! | `avro` | `relay`, with Avro and schema registries | librdkafka |
 //! | `cli` (default) | the `outbox-relay` binary | librdkafka |
+//!
+//! [`client`] is the crate `outbox-relay-client`. An application that does not embed the relay needs only that.
 
-pub mod client;
+#[doc(inline)]
+pub use outbox_relay_client as client;
 
 #[cfg(feature = "relay")]
 mod admin;

@@ -42,7 +42,7 @@ jobs:
       - uses: mamba-org/setup-micromamba@v2
       - run: scripts/demo
       - run: scripts/check-deploy
-      - run: cargo package --locked
+      - run: cargo package --locked --workspace
       - run: scripts/release
       - run: docker build --file deploy/Dockerfile --tag outbox-relay .
       - run: docker run --rm --entrypoint mktemp outbox-relay

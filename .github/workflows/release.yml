@@ -24,7 +24,7 @@ jobs:
       - id: names
         name: Compare Cargo.toml with the tag and the repository
         run: |
-          field() { cargo metadata --no-deps --format-version 1 | jq --raw-output ".packages[0].$1"; }
+          field() { cargo metadata --no-deps --format-version 1 | jq --raw-output ".packages[] | select(.name == \"outbox-relay\").$1"; }
           fail() { echo "::error::$1"; exit 1; }
           version=${GITHUB_REF_NAME#v} address=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY
           [ "$(field version)" = "$version" ] || fail "Set version = \"$version\" in Cargo.toml, and tag again."

@@ -5,6 +5,8 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
+use tokio::runtime::Runtime;
+
 use crate::support::*;
 
 fn example(rig: &Rig, name: &str, arguments: &[&str]) -> Command {
@@ -24,8 +26,55 @@ fn an_order_goes_from_the_producer_through_an_embedded_relay_and_is_counted_once
     relay.process.signal(Signal::SIGINT);
     relay.ends_within(PATIENCE).exits(0);
     rig.cli("replay --all").exits(0);
-    rig.spawn_command(example(&rig, "consumer", &[])).until_logged("skipped");
-    assert_eq!(rig.pg.value("table totals"), "1");
+    // Three events of one entity, which is their key.
+    let ids = ["1", "2", "3"].map(|last| format!("00000000-0000-4000-8000-00000000000{last}"));
+    rig.kafka.produce("orders", &ids.each_ref().map(|id| ("order-8", "{}", Some(id.as_str()))));
+    let consumer = rig.spawn_command(example(&rig, "consumer", &[]));
+    rig.pg.until(&format!("exists (select from outbox_relay.inbox where key = '{}')", ids[2]));
+    consumer.process.signal(Signal::SIGINT);
+    consumer.ends_within(PATIENCE).exits(0);
+    assert_eq!(rig.pg.value("table totals"), "4");
+}
+
+#[test]
+fn the_shop_takes_an_order_twice_and_writes_one_invoice() {
+    let rig = Rig::bare();
+    rig.kafka.create_topics(&["shop.orders"], 1, &[]);
+    let port = free_port();
+    let shop = rig.spawn_command(example(&rig, "shop", &[&format!("127.0.0.1:{port}")]));
+    let (http, runtime) = (reqwest::Client::builder().no_proxy().build().unwrap(), Runtime::new().unwrap());
+    let status = |request: reqwest::RequestBuilder| {
+        runtime.block_on(async { request.send().await }).map_or(0, |response| response.status().as_u16())
+    };
+    eventually("the shop is ready", || status(http.get(format!("http://127.0.0.1:{port}/ready"))) == 200);
+    let place = |id: u32| {
+        let request = http.post(format!("http://127.0.0.1:{port}/orders")).header("content-type", "application/json");
+        status(request.body(format!(r#"{{"id": {id}, "item": "teapot"}}"#)))
+    };
+    assert_eq!([place(7), place(7), place(8)], [201, 200, 201]);
+    rig.pg.until("exists (select from invoices where order_id = 8)");
+    assert_eq!(rig.pg.rows("select order_id from invoices order by number"), ["7", "8"]);
+    shop.process.signal(Signal::SIGINT);
+    shop.ends_within(PATIENCE).exits(0);
+}
+
+/// The shop's own tests, on a server of their own.
+#[path = "../../examples/shop"]
+mod shop {
+    mod orders;
+    mod schema;
+    mod tests;
+
+    use std::cell::OnceCell;
+
+    use crate::support::Postgres;
+
+    fn empty_database_url() -> String {
+        thread_local!(static SERVER: OnceCell<Postgres> = const { OnceCell::new() });
+        // The synchronous Postgres client brings a runtime of its own.
+        let start = || std::thread::spawn(|| Postgres::start(&[])).join().unwrap();
+        SERVER.with(|server| server.get_or_init(start).url())
+    }
 }
 
 #[test]

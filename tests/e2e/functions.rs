@@ -3,6 +3,21 @@
 use crate::support::*;
 use crate::tables::{pairs, write};
 
+/// The message and the hint.
+#[track_caller]
+fn refusal(pg: &Postgres, statements: &str) -> String {
+    let error = pg.client().batch_execute(statements).unwrap_err();
+    let error = error.as_db_error().unwrap();
+    format!("{} {}", error.message(), error.hint().unwrap_or_default())
+}
+
+/// The schema and the default table, without Kafka.
+pub(crate) fn set_up() -> Postgres {
+    let pg = Postgres::start(&[]);
+    pg.execute(&outbox_relay::setup_sql(&outbox_relay::Settings::from_toml("").unwrap()));
+    pg
+}
+
 #[test]
 fn enqueue_needs_only_insert_and_returns_null_for_a_key_that_is_there() {
     let rig = Rig::new();
@@ -75,9 +90,8 @@ fn enqueue_fills_each_known_layout_and_refuses_an_argument_that_has_no_column() 
         let id = rig.pg.value(&format!("set role app; set timezone = 'Asia/Tokyo'; select outbox_relay.enqueue('{topic}', '\"{table}\"', {key}, headers => '{{}}')"));
         assert_eq!(rig.pg.value("select id from outbox_messages"), id);
         assert!(table != "stamped" || rig.pg.holds("select abs(extract(epoch from inserted_at - (now() at time zone 'UTC'))) < 600 from outbox_messages"));
-        let refusal =
-            rig.pg.client().batch_execute("select outbox_relay.enqueue('t', '1', partition_key => 'p')").unwrap_err();
-        assert!(refusal.as_db_error().unwrap().message().contains("no column for the partition_key"));
+        let both_keys = "begin; select outbox_relay.enqueue('t', '1', 'k', 'p'); rollback";
+        assert!(table == "aggregated" || refusal(&rig.pg, both_keys).contains("has no column for the"), "{table}");
         rig.catch_up();
         rig.cli("drop --yes").exits(0);
         rig.pg.execute("drop table outbox_messages");
@@ -87,12 +101,103 @@ fn enqueue_fills_each_known_layout_and_refuses_an_argument_that_has_no_column() 
 }
 
 #[test]
+fn a_kept_plan_of_enqueue_follows_the_search_path_the_role_and_changes_to_the_table() {
+    let pg = set_up();
+    pg.execute(
+        "create role app; grant insert on outbox_messages to app; create schema tenant; grant usage on schema tenant to app;
+         create table tenant.outbox_messages (id int generated always as identity, exchange varchar(5), message bytea, routing_key text unique);
+         grant insert on tenant.outbox_messages to app",
+    );
+    // Every client of this pooler gets the same session, with its plans.
+    let (_pooler, url) = pg.pooler();
+    let run = |statements: &str| {
+        let mut client = postgres::Client::connect(&url, postgres::NoTls).unwrap();
+        client.batch_execute(statements).map_err(|error| error.as_db_error().unwrap().message().to_owned())
+    };
+    let enqueue = |path: &str, role: &str, arguments: &str| {
+        run(&format!("set local search_path = {path}; set local role {role}; select outbox_relay.enqueue({arguments})"))
+    };
+    for key in ["a", "b", "b"] {
+        enqueue("public", "app", &format!("'t', '1', '{key}'")).unwrap();
+        enqueue("tenant", "postgres", &format!("'t', '2', '{key}'")).unwrap();
+    }
+    assert!(enqueue("tenant", "app", "'t', '2', 'c'").unwrap_err().contains("permission denied"));
+    pg.execute("grant usage on all sequences in schema tenant to app");
+    enqueue("tenant", "app", "'t', '2', 'c'").unwrap();
+    assert!(enqueue("tenant", "app", "'too-long', '2'").unwrap_err().contains("too long"));
+    assert_eq!(
+        pg.rows("select routing_key, message from tenant.outbox_messages order by id"),
+        [r"a|\x32", r"b|\x32", r"c|\x32"]
+    );
+
+    enqueue("public", "app", "'t', '1', 'c'").unwrap();
+    pg.execute(r#"alter table outbox_messages rename payload to message; alter table outbox_messages alter headers set default '{"by": "default"}'"#);
+    enqueue("public", "app", "'t', '1', 'd', 'p'").unwrap();
+    assert_eq!(
+        pg.rows("select dedup_key, headers ->> 'by' from outbox_messages order by seq"),
+        ["a|", "b|", "c|", "d|default"]
+    );
+
+    // A table that comes to hide the other gets the next event.
+    pg.execute("create schema newer; alter table outbox_messages rename message to payload; alter table outbox_messages alter headers drop default");
+    enqueue("newer, public", "postgres", "'t', '1', 'e'").unwrap();
+    pg.execute("create table newer.outbox_messages (like outbox_messages including all)");
+    enqueue("newer, public", "postgres", "'t', '1', 'f'").unwrap();
+    assert_eq!(pg.rows("select dedup_key from newer.outbox_messages"), ["f"]);
+}
+
+#[test]
+fn enqueue_takes_a_time_once_the_owner_has_run_the_statements_in_its_hint() {
+    let pg = set_up();
+    let later =
+        "select outbox_relay.enqueue('t', '1', 'later', not_before => '2999-01-01 00:00+00', event_type => 'Reminder')";
+    let hint = refusal(&pg, later);
+    assert!(hint.contains("no column for the not_before"), "{hint}");
+    pg.execute(&hint[hint.find("alter table").unwrap()..]);
+    pg.execute(later);
+    // Neither of the two forms is ambiguous, whichever type a driver gives its strings.
+    pg.execute("select outbox_relay.enqueue('t'::varchar, '1', 'now'::varchar), outbox_relay.enqueue('t', '1', 'null'::varchar, not_before => null)");
+    assert_eq!(
+        pg.rows("select dedup_key, not_before at time zone 'UTC', headers from outbox_messages order by seq"),
+        [r#"later|2999-01-01 00:00:00|{"type": "Reminder"}"#, "now||", "null||"]
+    );
+    assert!(pg.holds(
+        "exists (select from pg_indexes where tablename = 'outbox_messages' and indexdef like '%(not_before)%')"
+    ));
+}
+
+#[test]
+fn the_upgrade_of_enqueue_keeps_its_callers_and_their_keys() {
+    let rig = crate::upgrades::released(7);
+    rig.pg.execute(
+        "create role app; grant insert on outbox_messages to app; alter default privileges revoke execute on functions from public;
+         create function place(key text) returns text return outbox_relay.enqueue('t', '1', key)",
+    );
+    let mut session = rig.pg.client();
+    session.batch_execute("grant execute on function place to app; set role app").unwrap();
+    let statement = session.prepare("select place($1) is not null").unwrap();
+    let mut is_new = |key: &str| session.query_one(&statement, &[&key]).unwrap().get::<_, bool>(0);
+    assert!(is_new("before"));
+    rig.pg.execute(&rig.cli("init --print").stdout);
+    rig.pg.execute(include_str!("../../migrations/0015_enqueue.sql"));
+    assert_eq!([is_new("before"), is_new("after")], [false, true]);
+
+    let migrations =
+        [include_str!("../../migrations/0003_inbox.sql"), include_str!("../../migrations/0015_enqueue.sql")].concat();
+    for statement in outbox_relay::client::inbox::MIGRATION.split("\n\n").skip(1) {
+        assert!(
+            migrations.contains(statement),
+            "a consumer alone would get other tables than `init` makes: {statement}"
+        );
+    }
+}
+
+#[test]
 fn emit_gives_the_same_record_as_a_row_and_in_order_with_rows() {
     let mut rig = Rig::new();
     let arguments = r#"'TOPIC', '{"b":1.50,"a":[null]}', 'key', 'p', '{"h": {"x":1}}'"#;
     let refusal = |rig: &Rig| {
-        let refused = rig.pg.client().batch_execute("select outbox_relay.emit('t', '1')").unwrap_err();
-        assert!(refused.as_db_error().unwrap().message().contains("outbox.logical_messages is off"));
+        assert!(refusal(&rig.pg, "select outbox_relay.emit('t', '1')").contains("outbox.logical_messages is off"));
     };
     refusal(&rig);
     rig.set("outbox.logical_messages", true).cli("init").exits(0);

@@ -25,7 +25,7 @@ fn events_commit_and_roll_back_with_a_transaction_of_either_driver() {
     let event = |key: &str| Event::new(&rig.topic, &[1, 2]).unwrap().dedup_key(key).partition_key("p").header("h", "v");
     Runtime::new().unwrap().block_on(async {
         let mut postgres = connect(&rig.pg.url()).await;
-        client::enqueue(&postgres.transaction().await.unwrap(), &event("rolled back")).await.unwrap();
+        assert!(client::enqueue(&postgres.transaction().await.unwrap(), &event("rolled back")).await.unwrap().is_new());
         let transaction = postgres.transaction().await.unwrap();
         let outcomes = client::enqueue_all(&transaction, &[event("a"), event("a"), event("b")]).await.unwrap();
         assert!(matches!(outcomes[..], [Enqueued::New(_), Enqueued::Duplicate, Enqueued::New(_)]));
@@ -40,7 +40,7 @@ fn events_commit_and_roll_back_with_a_transaction_of_either_driver() {
         let (visible, committed) = tokio::join!(client::wait_for_id(&postgres, &id, PATIENCE), transaction.commit());
         assert!(visible.is_ok() && committed.is_ok());
 
-        postgres.batch_execute("alter table outbox_messages alter seq restart 2").await.unwrap();
+        postgres.batch_execute("alter table outbox_messages alter seq set increment 2 restart 2").await.unwrap();
         let conflict = client::enqueue(&postgres.transaction().await.unwrap(), &event("new")).await;
         assert!(matches!(conflict, Err(client::Error::Database(_))), "a sequence that is behind is no duplicate");
     });

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Connection, Error};
+use crate::{Connection, Error};
 
 /// Waits until the server has replayed `lsn`, the text of a record's `lsn` header (see `outbox.lsn_header`).
 ///
@@ -33,7 +33,7 @@ async fn poll(
 ) -> Result<(), Error> {
     let until_found = async {
         let mut pause = Duration::from_millis(2);
-        while connection.values(query, &[parameter]).await?.is_empty() {
+        while connection.query_text(query, &[Some(parameter)]).await?.is_empty() {
             tokio::time::sleep(pause).await;
             pause = Duration::from_millis(100).min(pause * 2);
         }
