@@ -195,3 +195,36 @@ fn a_new_column_never_takes_the_key_from_another_unasked() {
     rig.set("outbox.columns.key", "routing_key").cli("dead-letters retry --all").exits(0);
     assert_eq!(pairs(&rig.records()), ["r=p"]);
 }
+
+#[test]
+fn a_proposal_takes_a_destination_and_a_time_to_send_and_init_refuses_a_time_that_it_cannot_keep() {
+    let mut rig = rig_with(
+        "box",
+        "create table box (id int, type text default 'Paid', destination text, payload text default 'p', send_at timestamp);
+        insert into box (id, destination) values (1, 'TOPIC'), (2, 'no topic')",
+    );
+    let propose = |rig: &Rig| rig.cli("preview box --json").exits(0).json()[0]["proposal"].as_str().unwrap().to_owned();
+    let proposal = propose(&rig);
+    assert!(
+        proposal.contains("topic = \"destination\"\n") && proposal.contains("not_before = \"send_at\""),
+        "{proposal}"
+    );
+    describe(&mut rig, &[proposal.trim_start_matches("[[table]]")]);
+    rig.cli("init").exits(2).says("outbox.time_zone");
+    rig.set("outbox.time_zone", "Europe/Nowhere").cli("init").exits(2).says("knows no zone");
+    rig.set("outbox.time_zone", "Europe/Paris").cli("init").exits(2).says("no primary key");
+    rig.pg.execute("alter table box add primary key (id); update box set destination = 'queue://shop/orders'");
+    rig.unset("table").cli("preview box").exits(0).says("topic          orders");
+
+    rig.pg.execute(r#"create database "o'; \ k""#);
+    let block = r#"name = "outbox_messages"
+        topic = "'{database}.' || topic"
+        header.tenant = "{database}""#;
+    describe(rig.unset("outbox.tables"), &[block]);
+    let url = format!("postgres://postgres@127.0.0.1:{}/o%27%3B%20%5C%20k", rig.pg.port);
+    rig.set("postgres.url", url.as_str()).cli("init").exits(0);
+    let mut client = postgres::Client::connect(&url, postgres::NoTls).unwrap();
+    client.batch_execute("insert into outbox_messages (topic, dedup_key) values ('orders', 'k')").unwrap();
+    let record = &rig.cli("preview --json").exits(0).json()[0]["rows"][0];
+    assert_eq!([&record["topic"], &record["headers"][1][1]], ["o_____k-63603d2c.orders", r"o'; \ k"]);
+}
