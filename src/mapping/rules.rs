@@ -69,7 +69,8 @@ impl Rules {
     }
 
     pub(crate) fn layout(&self, columns: &[Column], facts: &TableFacts, expression_types: &[u32]) -> Result<Layout> {
-        let mut layout = Layout::resolve(columns, &self.columns, &facts.block, expression_types)?;
+        let mut layout =
+            Layout::resolve(columns, &self.columns, &facts.block, expression_types, self.router.is_some())?;
         let routing =
             self.router.as_ref().map(|router| Routing::new(router, facts, &layout.columns, |role| layout.slot(role)));
         layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);

@@ -98,7 +98,7 @@ fn an_empty_partition_key_is_not_a_null_one() {
 fn a_lone_status_column_is_left_alone() {
     let has_status = |names: &[&str]| {
         let columns: Vec<Column> = ["id", "topic", "payload"].iter().chain(names).map(|name| column(name)).collect();
-        Layout::resolve(&columns, &ColumnNames::new(), &Block::default(), &[]).unwrap().has_status()
+        Layout::resolve(&columns, &ColumnNames::new(), &Block::default(), &[], false).unwrap().has_status()
     };
     assert!(!has_status(&["status"]));
     assert!(has_status(&["status", "dispatched_at"]) && has_status(&["relayed_at"]));
@@ -130,4 +130,15 @@ fn a_list_of_topics_can_keep_a_database_to_its_own() {
     let rules = Rules { allowed_topics: vec![WildMatch::new("{database}.*")], ..rules() };
     let admits = |topic: &str| rules.admit_topic(Some(topic.as_bytes())).is_ok();
     assert!(admits("shop.orders") && !admits("bank.orders"));
+}
+
+#[test]
+fn a_topic_with_the_databases_name_in_front_needs_no_postgres() {
+    let text = r#"topic = "'{database}.' || topic""#;
+    let block = Block::read(crate::raw_settings::RawSettings::from_toml(text).unwrap()).unwrap();
+    let facts = TableFacts::new("shop", "public.outbox".to_owned(), Declarations::new(), block.into()).unwrap();
+    let shape = Shape::new(["topic", "payload"].map(column).into(), &facts, &rules());
+    let mapped = Mapper::new(rules()).map_row(&shape, [Some(&b"orders"[..]), None].into_iter(), Origin::default());
+    let Ok(Mapped::Event(event)) = mapped else { panic!("it is no event") };
+    assert_eq!((shape.needs_postgres(), event.topic()), (false, Some("shop.orders")));
 }

@@ -107,6 +107,18 @@ impl Fragment {
         }
     }
 
+    /// The string and the name, if it is nothing but `'string' || name`.
+    pub(in crate::mapping) fn prefixed_name(&self) -> Option<(&str, &str)> {
+        match self.tokens.as_slice() {
+            [(Token::Text(prefix), _), (Token::Sign('|'), left), (Token::Sign('|'), right), (name, _)]
+                if left.end == right.start =>
+            {
+                Some((prefix, name.name()?))
+            }
+            _ => None,
+        }
+    }
+
     /// Whether it has one value, whatever the row and the time.
     pub(in crate::mapping) fn is_fixed(&self) -> bool {
         let is_keyword = |name: &str| matches!(name, "true" | "false" | "null");

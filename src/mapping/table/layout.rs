@@ -32,7 +32,7 @@ pub(crate) struct Layout {
     pub(in crate::mapping) headers: Vec<(String, Option<usize>)>,
     pub(in crate::mapping) value_format: Option<ValueFormat>,
     pub(in crate::mapping) subject: Option<usize>,
-    pub(crate) topic_prefix: &'static str,
+    pub(crate) topic_prefix: String,
     /// The row's date, if that goes into the record.
     pub(in crate::mapping) date: Option<usize>,
     pub(in crate::mapping) routing: Option<Arc<Routing>>,
@@ -44,6 +44,13 @@ fn plain_column(columns: &[Column], sql: &Fragment) -> Option<usize> {
     (!matches!(columns[index].type_oid, types::BOOL | types::BPCHAR | types::INET)).then_some(index)
 }
 
+/// The prefix and the column of a topic such as `'{database}.' || topic`. To join those here spares each database a connection.
+fn prefixed_topic<'a>(columns: &[Column], block: &'a Block) -> Option<(&'a str, usize)> {
+    let (prefix, name) = block.roles.get(&Role::Topic)?.prefixed_name()?;
+    let index = columns.iter().position(|column| column.name == name)?;
+    matches!(columns[index].type_oid, types::TEXT | types::VARCHAR).then_some((prefix, index))
+}
+
 impl Layout {
     /// `expression_types` is empty until Postgres has told them.
     pub(crate) fn resolve(
@@ -51,10 +58,14 @@ impl Layout {
         names: &ColumnNames,
         block: &Block,
         expression_types: &[u32],
+        has_router: bool,
     ) -> Result<Self> {
+        // The router's rule takes the whole of the expression's value.
+        let prefixed_topic = if has_router { None } else { prefixed_topic(columns, block) };
         let (constants, expressions): (Vec<_>, Vec<_>) = block
             .record_expressions()
             .filter(|(_, sql)| !sql.is_null() && plain_column(columns, sql).is_none())
+            .filter(|(key, _)| prefixed_topic.is_none() || key != Block::key_of(Role::Topic))
             .partition(|(_, sql)| sql.constant().is_some());
         let slot_of = |sql: &Fragment| {
             let added = || constants.iter().chain(&expressions).position(|(_, own)| *own == sql);
@@ -75,7 +86,7 @@ impl Layout {
             headers: block.headers.iter().map(|(name, sql)| (name.clone(), slot_of(sql))).collect(),
             value_format: block.value_format.clone(),
             subject: block.subject.as_ref().and_then(slot_of),
-            topic_prefix: "",
+            topic_prefix: prefixed_topic.map(|(prefix, _)| prefix.to_owned()).unwrap_or_default(),
             date: None,
             routing: None,
         };
@@ -93,6 +104,7 @@ impl Layout {
             let fits = |index: &usize| role.fits(columns[*index].type_oid);
             layout.slots[role as usize] = match (block.roles.get(&role), names.get(&role).map(String::as_str)) {
                 _ if role == Role::NotBefore => Self::not_before(columns, names, block)?,
+                _ if role == Role::Topic && prefixed_topic.is_some() => prefixed_topic.map(|(_, index)| index),
                 (Some(sql), _) if Role::SENT.contains(&role) => slot_of(sql),
                 (Some(sql), _) => plain_column(columns, sql).filter(fits),
                 (None, None) => recognised.iter().filter_map(|name| find(name)).find(fits),
@@ -113,7 +125,7 @@ impl Layout {
             return Err(refuse("it has no payload column".to_owned(), Role::Payload));
         }
         if !is_given(Role::Topic) && layout.index_of(Role::Topic) == find(AGGREGATE_TYPE) {
-            layout.topic_prefix = "outbox.event.";
+            layout.topic_prefix = "outbox.event.".to_owned();
         }
         if !is_given(Role::Key) && layout.slot(Role::Key).is_none() {
             layout.slots[Role::Key as usize] = layout.slot(Role::Id);
