@@ -1,11 +1,12 @@
 //! A table as the catalog describes it now, whether or not it can be mapped.
 
+mod own_settings;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use tokio_postgres::Row;
 
-use super::own_settings::Described;
 use super::steady_conditions;
 use crate::config::{Settings, TableName};
 use crate::error::{Error, Result};
@@ -77,11 +78,12 @@ impl Definition {
                 .find_map(|pattern| pattern.block.clone())
         });
         let has_block = block.is_some();
-        let mut facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block.unwrap_or_default())?;
+        let facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block.unwrap_or_default())?;
         steady_conditions::check(sql, &found, &facts.block).await?;
-        let described = Described { name: &found, columns: &columns, declarations: &facts.declarations };
-        described.apply(sql, &mut facts.block, settings.rules.router.is_some()).await?;
-        Ok(Self { name: found, oid, is_partitioned: kind == "p", columns: columns.into(), facts, has_block })
+        let mut definition =
+            Self { name: found, oid, is_partitioned: kind == "p", columns: columns.into(), facts, has_block };
+        definition.facts.block = definition.block_under_own_settings(sql, settings.rules.router.is_some()).await?;
+        Ok(definition)
     }
 }
 

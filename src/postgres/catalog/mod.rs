@@ -6,7 +6,6 @@ pub(crate) mod dropped_table;
 pub(crate) mod former_partitions;
 mod members;
 pub(crate) mod new_table_trigger;
-mod own_settings;
 pub(crate) mod patterns;
 pub(crate) mod publication;
 #[cfg(feature = "cli")]

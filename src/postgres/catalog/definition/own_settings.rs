@@ -2,24 +2,17 @@
 
 use std::sync::Arc;
 
-use crate::config::TableName;
+use super::Definition;
 use crate::error::Result;
-use crate::mapping::{Block, Declarations, Fragment, Role, types};
-use crate::pgoutput::Column;
+use crate::mapping::{Block, Fragment, Role, types};
 use crate::postgres::Sql;
 use crate::postgres::connect::{Untyped, pins};
 
-pub(super) struct Described<'a> {
-    pub(super) name: &'a TableName,
-    pub(super) columns: &'a [Column],
-    pub(super) declarations: &'a Declarations,
-}
-
-impl Described<'_> {
+impl Definition {
     /// The settings that bear on the text of this column.
     fn forms(&self, name: &str) -> Option<&'static [&'static str]> {
         let column = self.columns.iter().find(|column| column.name == name)?;
-        let declared = self.declarations.get(name)?;
+        let declared = self.facts.declarations.get(name)?;
         let is_word = declared.is_text_like || declared.enum_labels.is_some();
         Some(if is_word { &[] } else { pins::text_forms_of(column.type_oid) })
     }
@@ -31,7 +24,8 @@ impl Described<'_> {
     }
 
     /// `has_router` leaves plain columns to the router, which has its own forms for them.
-    pub(super) async fn apply(&self, sql: &Sql, block: &mut Arc<Block>, has_router: bool) -> Result<()> {
+    pub(super) async fn block_under_own_settings(&self, sql: &Sql, has_router: bool) -> Result<Arc<Block>> {
+        let block = &self.facts.block;
         let styled = |(_, sql): (String, &Fragment)| {
             let forms = self.forms(sql.name()?).filter(|forms| !forms.is_empty())?;
             Some((sql.name()?.to_owned(), forms))
@@ -39,18 +33,18 @@ impl Described<'_> {
         let plain: Vec<(String, &[&str])> =
             if has_router { Vec::new() } else { block.record_expressions().filter_map(styled).collect() };
         if plain.is_empty() && !in_tables(&mut Block::clone(block)).any(|sql| self.may_follow_settings(sql)) {
-            return Ok(());
+            return Ok(block.clone());
         }
-        let settings: Vec<String> = sql.query_one(include_str!("sql/own_text_forms.sql"), &[]).await?.try_get(0)?;
+        let settings: Vec<String> = sql.query_one(include_str!("../sql/own_text_forms.sql"), &[]).await?.try_get(0)?;
         if settings.is_empty() {
-            return Ok(());
+            return Ok(block.clone());
         }
-        let block = Arc::make_mut(block);
+        let mut block = Block::clone(block);
         for (column, _) in plain.iter().filter(|(_, forms)| settings.iter().any(|name| forms.contains(&name.as_str())))
         {
             block.evaluate_column(column);
         }
-        for fragment in in_tables(block).filter(|sql| self.may_follow_settings(sql)) {
+        for fragment in in_tables(&mut block).filter(|sql| self.may_follow_settings(sql)) {
             let mut terms = Vec::new();
             // The other terms can still use an index.
             for term in fragment.terms() {
@@ -63,7 +57,7 @@ impl Described<'_> {
             }
             *fragment = fragment.written_as(terms.join(" and "));
         }
-        Ok(())
+        Ok(Arc::new(block))
     }
 
     async fn under_defaults(&self, sql: &Sql, term: &Fragment, settings: &[String]) -> Result<String> {
