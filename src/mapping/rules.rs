@@ -27,6 +27,7 @@ pub(crate) struct Rules {
     pub(crate) router: Option<Arc<Router>>,
     pub(crate) cloudevents: Option<CloudEvents>,
     /// Whether the relay's span takes the place of the application's in a record's `traceparent`.
+    #[cfg_attr(not(any(feature = "cli", feature = "traces")), expect(dead_code, reason = "there are no spans"))]
     pub(crate) is_trace_parent: bool,
     /// Set if there is a registry.
     pub(crate) schemas: Option<Arc<Schemas>>,
