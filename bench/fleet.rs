@@ -18,9 +18,9 @@ const SIZES: &str = "1,30,100,200";
 /// The size at which a backlog is drained.
 const USUAL_SIZE: usize = 30;
 /// For the relays to finish what follows their start, and for Postgres to publish its counts.
-const SETTLING_TIME: Duration = Duration::from_secs(6);
-const IDLE_TIME: Duration = Duration::from_secs(10);
-const BACKLOG_EVENTS: usize = 400_000;
+const SETTLING_TIME: Duration = Duration::from_secs(4);
+const IDLE_TIME: Duration = Duration::from_secs(6);
+const BACKLOG_EVENTS: usize = 300_000;
 const STEADY_RATE: f64 = 100.0;
 const STEADY_TIME: Duration = Duration::from_secs(3);
 
@@ -43,7 +43,9 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
         }
         count = size;
         let relay = rig.start();
-        let row = [idle_cost(&rig, &relay, size).as_slice(), &steady_latency(&rig, size, || true)].concat();
+        until_all_have_read(&rig);
+        let row =
+            [idle_cost(&rig, &relay, size).as_slice(), &steady_latency(&rig, size.min(USUAL_SIZE), || true)].concat();
         costs.push([size.to_string()].into_iter().chain(row.into_iter().map(number)).collect());
         if size == USUAL_SIZE {
             beside_a_backlog(&rig, &relay, report);
@@ -69,6 +71,11 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
 
 fn tenant(rig: &Rig, index: usize) -> Client {
     Client::connect(&format!("{}tenant_{index}", rig.pg.url().trim_end_matches("postgres")), NoTls).unwrap()
+}
+
+fn until_all_have_read(rig: &Rig) {
+    let written = rig.pg.value("select pg_current_wal_flush_lsn()");
+    rig.pg.until(&format!("(select bool_and(sent_lsn >= '{written}') from pg_stat_replication)"));
 }
 
 fn insert_sql(topic: &str, keys: &str) -> String {
@@ -150,8 +157,7 @@ fn beside_a_backlog(rig: &Rig, relay: &Running, report: &mut Report) {
     let insert = insert_sql(&rig.topic, &format!("generate_series(1, {BACKLOG_EVENTS})"));
     busy.batch_execute(&format!("begin; {insert}")).unwrap();
     // Every walsender must first read past those rows, which is the cost of writing them and not of draining them.
-    let written = rig.pg.value("select pg_current_wal_flush_lsn()");
-    rig.pg.until(&format!("(select bool_and(sent_lsn >= '{written}') from pg_stat_replication)"));
+    until_all_have_read(rig);
     let published = format!("events_published_total{{database=\"tenant_{others}\",topic=\"{}\"", rig.topic);
     let (go, has_begun) = std::sync::mpsc::channel();
     let (beside, drain_s) = std::thread::scope(|scope| {

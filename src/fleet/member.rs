@@ -97,7 +97,10 @@ impl Member {
             return if is_one_pass { Next::End(Err(refusal.clone())) } else { Next::Look };
         }
         if database.order == Some(Order::LetGo) {
-            self.pass_over("`outbox-relay drop` is retiring the database, so the relay has let go of it");
+            if self.listing.is_some() {
+                tracing::info!("`outbox-relay drop` is removing the slot, so the relay has let go of the database");
+            }
+            self.unlist();
             return Next::Look;
         }
         if database.is_held {
@@ -139,7 +142,8 @@ impl Member {
             }
             outcome if is_one_pass => Next::End(outcome),
             _ => {
-                self.pass_over("all is delivered, as `outbox-relay drop` has asked");
+                tracing::info!("all events are delivered, as `outbox-relay drop` has asked");
+                self.unlist();
                 Next::Rest(RETRY_TIME)
             }
         }

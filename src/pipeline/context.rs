@@ -71,6 +71,10 @@ impl Context {
         Self { share: Some(budget.share()), ..self }
     }
 
+    pub(crate) fn is_one_of_a_fleet(&self) -> bool {
+        self.share.is_some()
+    }
+
     /// In a fleet, how much a pipeline may buffer that has this much buffered now.
     pub(crate) fn buffer_limit(&self, used_bytes: usize) -> Option<usize> {
         self.share.as_ref().map(|share| share.limit(used_bytes))

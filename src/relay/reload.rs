@@ -64,6 +64,7 @@ pub(super) async fn reconnect_when_safe(
 ) -> Infallible {
     let mut reloads = revisions.reloads.subscribe();
     while reloads.changed().await.is_ok() {
+        revisions.await_turn().await;
         if would_repeat_events(health) {
             tracing::info!("the new credentials work; the relay reconnects once the events that wait are delivered");
         }

@@ -4,38 +4,57 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 
 use crate::config::Settings;
 use crate::error::{Result, printable};
 use crate::sink::kafka::Cluster;
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// Between the reconnections of two databases.
+const TURN_TIME: Duration = Duration::from_millis(50);
 
 /// The settings of the process as they are now, for all its databases.
-#[derive(Clone)]
 pub(crate) struct Revisions {
-    pub(super) settings: watch::Sender<Arc<Settings>>,
+    settings: watch::Sender<Arc<Settings>>,
     /// Told of each reload whose credentials work.
     pub(super) reloads: watch::Sender<()>,
     pub(super) kafka: Option<Arc<Cluster>>,
+    turns: Mutex<()>,
 }
 
 impl Revisions {
     pub(crate) fn new(settings: Settings, kafka: Option<Arc<Cluster>>) -> Self {
-        Self { settings: watch::Sender::new(Arc::new(settings)), reloads: watch::Sender::new(()), kafka }
+        Self {
+            settings: watch::Sender::new(Arc::new(settings)),
+            reloads: watch::Sender::new(()),
+            kafka,
+            turns: Mutex::default(),
+        }
     }
 
     pub(crate) fn latest(&self) -> Arc<Settings> {
         self.settings.borrow().clone()
     }
 
-    /// For the same database as `earlier`.
-    pub(super) fn latest_for(&self, earlier: &Settings) -> Arc<Settings> {
-        let latest = self.latest();
-        match earlier.target() {
-            Ok(target) if latest.is_fleet() => Arc::new(latest.specialised(&target.database)),
-            _ => latest,
+    /// Keeps one database's settings up to date.
+    pub(super) async fn pass_on(&self, own: &watch::Sender<Arc<Settings>>) -> Infallible {
+        let mut changes = self.settings.subscribe();
+        let database = own.borrow().target().map(|target| target.database.clone()).unwrap_or_default();
+        loop {
+            let latest = changes.borrow_and_update().clone();
+            own.send_replace(if latest.is_fleet() { Arc::new(latest.specialised(&database)) } else { latest });
+            // The sender is in `self`, so this cannot fail.
+            changes.changed().await.unwrap_or_default();
+            self.await_turn().await;
+        }
+    }
+
+    /// A reconnection takes further connections for a moment, so a fleet's databases must not all do it at once.
+    pub(super) async fn await_turn(&self) {
+        if self.latest().is_fleet() {
+            let _turn = self.turns.lock().await;
+            tokio::time::sleep(TURN_TIME).await;
         }
     }
 

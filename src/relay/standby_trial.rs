@@ -26,6 +26,10 @@ impl StandbyTrial {
         let health = context.health.clone();
         let context = context.clone();
         let task = tokio::spawn(async move {
+            // A fleet runs one trial for all its databases.
+            if context.is_one_of_a_fleet() {
+                return drop(verdicts.send_replace(Some(Ok(()))));
+            }
             let mut doctor = context.kafka.as_ref().map(Doctor::new);
             loop {
                 let outcome = attempt(&context, doctor.as_mut()).await;

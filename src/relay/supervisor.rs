@@ -1,5 +1,6 @@
 //! Runs one session after another, for as long as errors are of the kind that passes.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -12,7 +13,7 @@ use super::revisions::Revisions;
 use super::session::Session;
 use super::upkeep::trouble_note;
 use super::{reload, take_slot};
-use crate::config::OnGap;
+use crate::config::{OnGap, Settings};
 use crate::delivery::{Backoff, Goal, Restart, SessionEnd};
 use crate::error::{Error, ErrorKind, Response, Result, printable};
 use crate::pipeline::{Context, SinkTask};
@@ -58,9 +59,11 @@ async fn supervise(context: Context, goal: Goal, stop: CancellationToken, revisi
             tokio::time::sleep(Duration::from_secs(2)).await;
         }
     };
+    let own_settings = watch::Sender::new(context.settings.clone());
     let reconnections = watch::Sender::new(());
     tokio::select! {
-        outcome = retry(context.clone(), goal, &stop, revisions, &reconnections) => outcome,
+        outcome = retry(context.clone(), goal, &stop, &own_settings, &reconnections) => outcome,
+        never = revisions.pass_on(&own_settings) => match never {},
         never = reload::reconnect_when_safe(revisions, &context.health, &reconnections) => match never {},
         never = trouble_note::keep(&context.settings, &context.health) => match never {},
         never = heartbeat => never,
@@ -71,16 +74,15 @@ async fn retry(
     mut context: Context,
     goal: Goal,
     stop: &CancellationToken,
-    revisions: &Revisions,
+    settings: &watch::Sender<Arc<Settings>>,
     reconnections: &watch::Sender<()>,
 ) -> Result<()> {
     let mut history = History::new(goal);
     let mut backoff = Backoff::new(LONGEST_BACKOFF, fastrand::u64(..));
     while !stop.is_cancelled() {
         let started = Instant::now();
-        let requests = Requests::new(stop, reconnections, &revisions.settings);
-        context.settings = revisions.latest_for(&context.settings);
-        let outcome = hold_slot(&context, &mut history, requests).await;
+        context.settings = settings.borrow().clone();
+        let outcome = hold_slot(&context, &mut history, Requests::new(stop, reconnections, settings)).await;
         // A session that has ended has nothing buffered, so a fleet can lend its room to another database.
         context.buffer_limit(0);
         let restart = match outcome {

@@ -51,6 +51,8 @@ fn states(rig: &Rig) -> Vec<String> {
 #[test]
 fn databases_join_a_running_fleet_fail_over_and_leave_it() {
     let mut rig = fleet_rig(Kafka::shared(), &["tenant_a", "tenant-B", "other"]);
+    let block = r#"[{ name = "outbox_messages", header.tenant = "'{database}'" }]"#;
+    rig.set("table", block.parse::<toml::Value>().unwrap());
     rig.set("log.format", "json")
         .cli("init")
         .exits(0)
@@ -66,6 +68,7 @@ fn databases_join_a_running_fleet_fail_over_and_leave_it() {
     write(&rig, "tenant_a", 20, &mut written);
     write(&rig, "tenant-B", 30, &mut written);
     until_delivered(&rig, &written);
+    assert_eq!(rig.records().iter().filter(|record| record.header("tenant") == Some("tenant-B")).count(), 30);
     eventually("each database is counted apart", || {
         first.metric("events_published_total{database=\"tenant_a\"") == 20.0
             && first.metric("events_published_total{database=\"tenant-B\"") == 30.0
@@ -91,6 +94,8 @@ fn databases_join_a_running_fleet_fail_over_and_leave_it() {
     within(seconds(10), "it is taken on", || rig.pg.holds("(select bool_and(active) from pg_replication_slots)"));
     until_delivered(&rig, &written);
 
+    first.process.signal(Signal::SIGHUP);
+    eventually("its databases reconnect", || first.process.log().matches("reloaded;").count() >= 2);
     first.terminate();
     for database in ["tenant_a", "tenant-B", "tenant_c"] {
         write(&rig, database, 10, &mut written);
