@@ -96,13 +96,13 @@ fn each_driver_commits_and_rolls_back_events_and_says_whether_a_retry_can_help()
     pg.execute("create table locked (like outbox_messages); alter database postgres set lock_timeout = '50ms'");
     let mut blocker = pg.client();
     blocker.batch_execute("begin; lock locked").unwrap();
-    let url = pg.url();
+    let (url, (_pooler, pooler_url)) = (pg.url(), pg.pooler());
     let work = async move {
         let sqlx = sqlx::PgPool::connect(&url).await.unwrap();
         let sqlx_08 = sqlx_08::PgPool::connect(&url).await.unwrap();
         let sea_orm = sea_orm::Database::connect(&url).await.unwrap();
         let mut diesel = AsyncPgConnection::establish(&url).await.unwrap();
-        let mut pooled = deadpool(&url).get().await.unwrap();
+        let mut pooled = deadpool(&pooler_url).get().await.unwrap();
 
         for table in ["locked", "missing"] {
             fails!(&mut sqlx.begin().await.unwrap(), table);
