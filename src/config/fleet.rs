@@ -1,11 +1,10 @@
-//! `postgres.databases`: which databases a fleet has, and the settings of each.
+//! `postgres.databases`: which databases a fleet has, and how their slots are named.
 
 use sha2::{Digest, Sha256};
 use wildmatch::WildMatch;
 
-use super::Settings;
 use super::table_name::MAX_NAME_BYTES;
-use crate::error::{Error, Result, printable};
+use crate::error::Result;
 use crate::raw_settings::RawSettings;
 
 const PLACEHOLDER: &str = "{database}";
@@ -16,7 +15,7 @@ const HASH_BYTES: usize = 9;
 pub(super) struct Fleet {
     patterns: Vec<WildMatch>,
     /// What `run --database` narrows it to.
-    only: Option<String>,
+    pub(super) only: Option<String>,
 }
 
 impl Fleet {
@@ -26,6 +25,11 @@ impl Fleet {
             _ => Ok(WildMatch::new(pattern)),
         })?;
         Ok(patterns.map(|patterns| Self { patterns, only: None }))
+    }
+
+    pub(super) fn covers(&self, database: &str) -> bool {
+        self.only.as_ref().is_none_or(|only| only == database)
+            && self.patterns.iter().any(|pattern| pattern.matches(database))
     }
 }
 
@@ -61,7 +65,7 @@ fn suits_slot(character: char) -> bool {
 }
 
 /// Slots outlive releases, so this spelling must never change. `docs/guides/fleet.md` describes it.
-fn fill(template: &str, database: &str) -> String {
+pub(super) fn fill(template: &str, database: &str) -> String {
     let Some((before, after)) = template.split_once(PLACEHOLDER) else { return template.to_owned() };
     let room = MAX_NAME_BYTES.saturating_sub(before.len() + after.len());
     if database.len() <= room && database.chars().all(suits_slot) {
@@ -75,63 +79,6 @@ fn fill(template: &str, database: &str) -> String {
     format!("{before}{start}_{}{after}", hex::encode(&Sha256::digest(database)[..4]))
 }
 
-impl Settings {
-    /// The settings of one database of a fleet, as if they had been written for it alone. It fails if the name does not
-    /// match `postgres.databases`, or without that setting, if it is not the one in `postgres.url`.
-    pub fn for_database(&self, database: &str) -> Result<Self> {
-        let name = printable(database);
-        match &self.fleet {
-            Some(_) if self.covers(database) => Ok(self.specialised(database)),
-            Some(_) => Err(Error::settings(format!("database {name} does not match postgres.databases"))
-                .with_hint("Check its spelling, or add it to that setting.")),
-            None if self.target()?.database == database => Ok(self.clone()),
-            None => Err(Error::settings(format!(
-                "these settings are for database {}, and not for {name}",
-                printable(&self.target()?.database)
-            ))
-            .with_hint("To relay several databases of one server, set postgres.databases.")),
-        }
-    }
-
-    pub(crate) fn is_fleet(&self) -> bool {
-        self.fleet.is_some()
-    }
-
-    /// Whether the fleet has a database of this name.
-    pub(crate) fn covers(&self, database: &str) -> bool {
-        self.fleet.as_ref().is_some_and(|fleet| {
-            fleet.only.as_ref().is_none_or(|only| only == database)
-                && fleet.patterns.iter().any(|pattern| pattern.matches(database))
-        })
-    }
-
-    /// A fleet of this database alone.
-    #[cfg(feature = "cli")]
-    pub(crate) fn narrowed_to(&self, database: &str) -> Result<Self> {
-        self.for_database(database)?;
-        let fleet = self.fleet.clone().map(|fleet| Fleet { only: Some(database.to_owned()), ..fleet });
-        Ok(Self { fleet, ..self.clone() })
-    }
-
-    pub(crate) fn slot_of(&self, database: &str) -> String {
-        fill(&self.slot, database)
-    }
-
-    pub(crate) fn specialised(&self, database: &str) -> Self {
-        let mut own = Self {
-            fleet: None,
-            slot: self.slot_of(database),
-            publication: fill(&self.publication, database),
-            ..self.clone()
-        };
-        database.clone_into(&mut own.rules.database);
-        if let Some(target) = &mut own.target {
-            database.clone_into(&mut target.database);
-        }
-        own
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -143,22 +90,5 @@ mod tests {
         assert_eq!(slot("Tenant-Ä"), "outbox_tenant___9564d70a");
         assert_eq!(slot(&"a".repeat(56)), format!("outbox_{}", "a".repeat(56)));
         assert_eq!(slot(&"a".repeat(57)), format!("outbox_{}_f13b2d72", "a".repeat(47)));
-    }
-
-    #[test]
-    fn each_database_gets_its_own_slot_and_publication() {
-        let load = |more: &str| {
-            Settings::from_toml(&format!("[postgres]\nurl = 'postgres://u@h'\ndatabases = ['t_*']\n{more}"))
-        };
-        let fleet = load("").unwrap();
-        assert_eq!(fleet.target().unwrap().database, "postgres");
-        let one = fleet.for_database("t_1").unwrap();
-        assert_eq!(
-            [&one.slot, &one.publication, &one.target().unwrap().database],
-            ["outbox_relay_t_1", "outbox_relay_t_1", "t_1"]
-        );
-        assert!(fleet.for_database("other").is_err() && one.for_database("t_2").is_err());
-        assert!(load("slot = 'outbox'").unwrap_err().to_string().contains("a slot of its own"));
-        assert!(load("slot = '{database}_{database}'").is_err());
     }
 }

@@ -5,6 +5,7 @@ mod environment;
 mod fleet;
 mod http;
 pub(crate) mod kafka;
+mod one_database;
 pub(crate) mod postgres;
 mod process;
 #[cfg_attr(not(feature = "avro"), expect(dead_code, reason = "no registry can be asked"))]
