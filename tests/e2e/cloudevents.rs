@@ -107,7 +107,8 @@ fn a_block_sets_attributes_and_verify_does_not_mind_a_commit_time() {
         assert_eq!([&events[0]["time"], &events[0]["tenant"]], ["2026-03-01T12:00:00+00:00", "postgres"]);
         assert_eq!(counts(&rig, "--all"), "2 found", "{mode}");
         rig.pg.execute("update notes set kind = 'c' where kind = 'b'");
-        assert!(counts(&rig, "--all").contains("1 different"), "{mode}");
+        rig.catch_up();
+        assert_eq!(counts(&rig, "--all"), "1 different, 1 found", "{mode}");
     }
 }
 
