@@ -103,9 +103,13 @@ impl Mapper {
             draft.id_header = Some(id);
         }
         if let Some(routing) = &layout.routing
-            && !routing.apply(draft, &slots.clone().collect::<Vec<_>>(), routing_value, origin, |topic| {
-                self.admit_topic(topic).map(|()| self.rules.schemas.as_deref())
-            })?
+            && !routing.apply(
+                draft,
+                &slots.clone().collect::<Vec<_>>(),
+                routing_value,
+                origin.commit_time_us,
+                |topic| self.admit_topic(topic).map(|()| self.rules.schemas.as_deref()),
+            )?
         {
             return Ok(None);
         }

@@ -13,7 +13,7 @@ use super::{Encoding, Format, RecordPart, Router, TopicRule};
 use crate::error::Reason;
 use crate::mapping::draft::{Draft, ValueKind};
 use crate::mapping::schemas::{Schemas, Side, Unmapped, ValueFormat};
-use crate::mapping::{Origin, Role, TableFacts, types};
+use crate::mapping::{Role, TableFacts, types};
 use crate::pgoutput::Column;
 
 /// The W3C's headers, in the order that OpenTelemetry writes them.
@@ -118,14 +118,14 @@ impl Routing {
         draft: &mut Draft<'_>,
         row: &[Option<&[u8]>],
         routing_value: &[u8],
-        origin: &Origin,
+        commit_time_us: i64,
         admit: impl FnOnce(Option<&[u8]>) -> Result<Option<&'s Schemas>, Reason>,
     ) -> Result<bool, Unmapped> {
         let topic = draft.topic.as_deref().unwrap_or_default();
         let Some(event) = self.route(row, routing_value, topic, draft.timestamp_ms)? else { return Ok(false) };
         draft.topic = Some(event.message.topic.as_bytes().to_vec().into());
         let schemas = admit(draft.topic.as_deref())?;
-        self.encode(&event, draft, schemas, origin.commit_time_us)?;
+        self.encode(&event, draft, schemas, commit_time_us)?;
         Ok(true)
     }
 
