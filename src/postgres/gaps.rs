@@ -68,7 +68,10 @@ impl Survey {
         // The slot first: a running relay stores a position before confirming it, so the state read next is no older.
         let slot = Slot::read(sql, &settings.slot).await?;
         let state = State::read(sql, &settings.slot).await?.filter(|state| state.origin != SlotOrigin::Making);
-        let Some(state) = state else { return Err(known_slots::not_set_up(sql, &settings.slot).await) };
+        let Some(state) = state else {
+            handover::refuse_if_awaited(sql, &settings.slot).await?;
+            return Err(known_slots::not_set_up(sql, &settings.slot).await);
+        };
         Self::against(sql, settings, slot, state).await
     }
 

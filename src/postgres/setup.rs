@@ -166,6 +166,7 @@ pub(crate) async fn outwait_writers(sql: &Sql, joined: &[&Table], notes: &mut Ve
 /// What happens to the rows of a table that a slot is about to take on. An empty table needs no decision, and
 /// rows that get in before the slot sees the table are sent.
 pub(crate) async fn decide(sql: &Sql, table: &Table, existing: Option<Existing>) -> Result<Existing> {
+    state::handover::refuse_second_relay(sql, table).await?;
     match existing {
         Some(choice) => Ok(choice),
         None if table.pending().is_some() || !rows::any(sql, table, &Filter::all()).await? => Ok(Existing::Send),

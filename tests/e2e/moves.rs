@@ -67,16 +67,14 @@ fn a_handover_under_load_loses_and_repeats_nothing_and_brings_what_was_set_aside
     let blue = turn_to(&mut rig, green);
     rig.cli("check").exits(1).says("subscription moving writes to").says("handover --to");
     rig.cli("recover").exits(1).says("handover --to");
-    let early_relay = rig.set("postgres.on_gap", "resend").spawn("run");
-    early_relay.until_unready(PATIENCE, "a subscription copies the state");
-    drop(early_relay);
+    let new_relay = rig.set("postgres.on_gap", "resend").spawn("run");
+    new_relay.until_unready(PATIENCE, "a subscription copies the state");
 
     let green = turn_to(&mut rig, blue);
     rig.cli(&format!("{handover} --dry-run")).exits(0).says("would create slot").says("1 dead letters, 20 held events");
     assert!(green.holds("not exists (select from pg_replication_slots)"));
     rig.cli(&format!("{handover} --no-wait")).exits(0).says("the new server is ready").never_says(PASSWORD);
     let blue = turn_to(&mut rig, green);
-    let new_relay = rig.spawn("run");
     new_relay.until_unready(PATIENCE, "is being handed over");
     rig.cli("verify --all --repair").exits(1).says("is being handed over");
     let green = turn_to(&mut rig, blue);
@@ -162,6 +160,8 @@ fn a_handover_keeps_an_early_slot_and_carries_marks_under_exactly_once() {
 
     let blue = turn_to(&mut rig, green);
     load.run_for(20);
+    rig.cli("init").exits(1).says("both would send its rows");
+    rig.pg.execute("drop publication outbox_relay");
     rig.cli("init").exits(0);
     let green = turn_to(&mut rig, blue);
     rig.cli(&format!("{handover} --no-wait")).exits(0).says("kept slot");
@@ -176,9 +176,22 @@ fn a_handover_keeps_an_early_slot_and_carries_marks_under_exactly_once() {
     assert!(green.holds("select bool_and(status = 'dispatched') from worded"));
     old_relay.terminate();
 
-    let _blue = turn_to(&mut rig, green);
+    let blue = turn_to(&mut rig, green);
     rig.pg.execute(&insert(&rig)(10));
-    rig.set("outbox.retention", "forever").catch_up().never_says("left out");
+    rig.catch_up().never_says("left out");
+
+    // And back again.
+    blue.execute("begin read write; alter database postgres reset all; commit");
+    rig.pg.execute("create publication back for table worded");
+    blue.execute("truncate worded");
+    blue.execute(&format!("create subscription back connection '{}' publication back", rig.pg.url()));
+    rig.cli(&format!("{} --no-wait", handover_to(&blue))).exits(0).says("created slot");
+    rig.pg.execute(&insert(&rig)(10));
+    rig.catch_up();
+    rig.cli(&format!("{} --switched", handover_to(&blue))).exits(0).says("is drained");
+    let _green = turn_to(&mut rig, blue);
+    rig.pg.execute(&insert(&rig)(10));
+    rig.catch_up().never_says("left out");
     let mut keys: Vec<String> = rig.records().iter().map(|record| record.key_text().to_owned()).collect();
     keys.sort();
     assert_eq!(keys, rig.pg.rows("select dedup_key from worded order by 1"));

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::round::Round;
 use super::servers::{Servers, on_new};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{new_table_trigger, publication};
 use crate::postgres::handover::{relay_tables, subscriptions};
@@ -42,11 +42,11 @@ pub(super) async fn check(servers: &Servers<'_>) -> Result<()> {
 /// Fails if the application may have written events there that no slot has.
 pub(super) async fn sound_state(servers: &Servers<'_>, skips_unmatched_rows: bool) -> Result<Option<State>> {
     let Servers { new, settings, .. } = servers;
-    let sound = match Survey::take(new, settings).await {
-        Ok(survey) => survey.check(settings).is_ok().then_some(survey.state),
-        Err(error) if error.kind() == ErrorKind::NotInitialized => None,
-        Err(error) => return Err(on_new(error)),
-    };
+    let mut sound = None;
+    if servers.new_has_state().await? {
+        let survey = Survey::take(new, settings).await.map_err(on_new)?;
+        sound = survey.check(settings).is_ok().then_some(survey.state);
+    }
     let owes_resend = |state: &State| state.tables.iter().any(|table| table.resend_after.is_some());
     if !skips_unmatched_rows && sound.as_ref().is_none_or(owes_resend) {
         refuse_unmatched_rows(servers).await?;
@@ -128,7 +128,10 @@ pub(super) async fn ignore_subscription(servers: &Servers<'_>, notes: &mut Vec<S
 async fn make_slot(servers: &Servers<'_>, notes: &mut Vec<String>) -> Result<()> {
     let Servers { new, settings, .. } = servers;
     let name = &settings.slot;
-    // Whatever is here came with a dump or the subscription. No relay starts while the slot is being made.
+    // Whatever is here came with a dump or the subscription. A relay that waits on it must go on waiting.
+    if servers.new_has_state().await? {
+        servers.record_on_new(Stage::Awaited).await?;
+    }
     let mut state = State::new(new, settings, SlotOrigin::Making);
     state.save(new, name).await?;
     relay_tables::clear(new, name).await?;

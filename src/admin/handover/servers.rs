@@ -80,13 +80,19 @@ impl<'a> Servers<'a> {
         }
     }
 
+    /// Whether it has a record of the slot, which `init` or a handover has finished writing.
+    pub(super) async fn new_has_state(&self) -> Result<bool> {
+        Ok(self.new_has_schema().await?
+            && State::read(&self.new, &self.settings.slot)
+                .await?
+                .is_some_and(|state| state.origin != SlotOrigin::Making))
+    }
+
     /// `None` until the new server is prepared for this handover.
     pub(super) async fn stage_of_new(&self) -> Result<Option<Stage>> {
         let (new, slot) = (&self.new, &self.settings.slot);
         let mut stage = None;
-        if self.new_has_schema().await?
-            && State::read(new, slot).await?.is_some_and(|state| state.origin != SlotOrigin::Making)
-        {
+        if self.new_has_state().await? {
             let recorded = Handover::read(new, slot).await?;
             let is_from_old = |handover: &Handover| handover.other_identifier == self.old.server.system_identifier;
             stage = recorded.filter(is_from_old).map(|handover| handover.stage);

@@ -15,7 +15,7 @@ use crate::postgres::Sql;
 use crate::postgres::connect::grants::{BYPASS_ROW_SECURITY, grant_create, if_denied, or_print};
 
 /// Tells a publication that `init` made, and so may change or drop, from one that belongs to someone else.
-const OWN_COMMENT: &str = "Made by outbox-relay";
+pub(in crate::postgres) const OWN_COMMENT: &str = "Made by outbox-relay";
 
 /// How the publication stands to one table.
 #[derive(Debug, Clone)]

@@ -24,10 +24,12 @@ pub(super) async fn end_upgrade(sql: &Sql) -> Result<()> {
     sql.batch_execute(statement).await
 }
 
-/// Tells `emit` whether this slot publishes its messages.
+/// Tells `emit` whether this slot publishes its messages. One that has been handed over publishes none.
 pub(crate) fn publishing_sql(settings: &Settings) -> String {
     format!(
-        "update outbox_relay.slots set publishes_messages = {0} where slot = {1} and publishes_messages <> {0};\n",
+        "update outbox_relay.slots set publishes_messages = {0} where slot = {1} and publishes_messages <> {0} and slot not in (
+    select slot from outbox_relay.handovers where stage = 'left' and system_identifier = slots.system_identifier
+);\n",
         settings.logical_messages,
         escape_literal(&settings.slot)
     )

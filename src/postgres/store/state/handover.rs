@@ -4,8 +4,10 @@ use pgwire_replication::Lsn;
 use tokio_postgres::Row;
 use tokio_postgres::types::PgLsn;
 
+use crate::config::quote;
 use crate::error::{Error, Result};
 use crate::postgres::Sql;
+use crate::postgres::catalog::{Table, publication};
 use crate::postgres::connect::grants::{grant_state, if_denied};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -118,4 +120,20 @@ pub(crate) async fn is_state_subscribed(sql: &Sql) -> Result<bool> {
     let query = "select from pg_subscription_rel join pg_subscription s on s.oid = srsubid
         where srrelid = 'outbox_relay.slots'::regclass and subenabled limit 1";
     Ok(sql.query_opt(query, &[]).await?.is_some())
+}
+
+/// Fails if the table's rows come from a database that has a relay of its own, by the looks of its schema.
+pub(crate) async fn refuse_second_relay(sql: &Sql, table: &Table) -> Result<()> {
+    let query = include_str!("../sql/dumped_publication.sql");
+    let Some(row) = sql.query_opt(query, &[&table.oid, &publication::OWN_COMMENT]).await? else { return Ok(()) };
+    let (subscription, publication): (&str, &str) = (row.try_get(0)?, row.try_get(1)?);
+    Err(Error::setup(format!(
+        "subscription {subscription} writes to {}, and the schema came from a database that has a relay, so both would send its rows",
+        table.name
+    ))
+    .with_hint(format!(
+        "To move that relay here, run `outbox-relay handover --to URL` with its settings. If a relay here is meant to send those \
+         rows, first run: drop publication {};",
+        quote(publication)
+    )))
 }
