@@ -107,8 +107,10 @@ async fn set_up(servers: &Servers<'_>, sound: Option<State>, notes: &mut Vec<Str
             for table in &mut state.tables {
                 table.resend_after = None;
             }
-            state.save(new, &settings.slot).await?;
+            new.begin(&[]).await?;
+            state.replace(new, &settings.slot).await?;
             servers.record_on_new(Stage::Awaited).await?;
+            new.commit().await?;
             notes.push(format!("kept slot {} on the new server", settings.slot));
         }
         None => make_slot(servers, notes).await?,
@@ -128,14 +130,13 @@ pub(super) async fn ignore_subscription(servers: &Servers<'_>, notes: &mut Vec<S
 async fn make_slot(servers: &Servers<'_>, notes: &mut Vec<String>) -> Result<()> {
     let Servers { new, settings, .. } = servers;
     let name = &settings.slot;
-    // Whatever is here came with a dump or the subscription. A relay that waits on it must go on waiting.
-    if servers.new_has_state().await? {
-        servers.record_on_new(Stage::Awaited).await?;
-    }
+    // Whatever is here came with a dump or the subscription. A relay that waits because of it must go on waiting.
+    new.begin(&[]).await?;
     let mut state = State::new(new, settings, SlotOrigin::Making);
-    state.save(new, name).await?;
+    state.replace(new, name).await?;
     relay_tables::clear(new, name).await?;
     servers.record_on_new(Stage::Awaited).await?;
+    new.commit().await?;
 
     let tables = setup::usable(new, settings).await?;
     let is_own = publication::is_own(new, &settings.publication).await?;

@@ -116,9 +116,15 @@ impl State {
 
     /// Stores all of it, and raises the epoch so that a relay working from the old state starts over.
     pub(crate) async fn save(&self, sql: &Sql, slot: &str) -> Result<()> {
+        sql.begin(&[]).await?;
+        self.replace(sql, slot).await?;
+        sql.commit().await
+    }
+
+    /// The same, within the caller's transaction.
+    pub(crate) async fn replace(&self, sql: &Sql, slot: &str) -> Result<()> {
         let grant = grant_state(sql);
         let saved = async {
-            sql.begin(&[]).await?;
             let upsert = "insert into outbox_relay.slots as old (slot, origin, publication, publication_oid, system_identifier, position, gap)
                 values ($1, $2, $3, $4, $5, $6, $7)
                 on conflict (slot) do update set origin = $2, publication = $3, publication_oid = $4, system_identifier = $5,
@@ -142,7 +148,7 @@ impl State {
             for table in &self.tables {
                 table.insert(sql).await?;
             }
-            sql.commit().await
+            Ok(())
         };
         saved.await.map_err(|error| explain_write(error, grant))
     }
