@@ -67,7 +67,9 @@ pub(crate) fn end_spans(reports: &[(Ticket, Outcome)], dispatcher: &Dispatcher, 
 
 /// Gives the last spans a moment to reach the collector, before the process may end. It blocks.
 pub(crate) fn flush() {
-    if let Some(Some(queue)) = QUEUE.get() {
-        queue.flush(FLUSH_TIME);
+    if let Some(Some(queue)) = QUEUE.get()
+        && !queue.flush(FLUSH_TIME)
+    {
+        tracing::warn!("the last spans did not reach the collector within {FLUSH_TIME:?}. Events are not affected");
     }
 }

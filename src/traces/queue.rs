@@ -1,6 +1,6 @@
 //! The spans that wait to be exported. Whoever adds one never waits for the collector.
 
-use std::sync::mpsc::Sender;
+use std::sync::mpsc::{RecvTimeoutError, Sender};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -45,12 +45,12 @@ impl Queue {
         }
     }
 
-    /// Blocks until the spans so far are exported or given up, or this time has passed.
-    pub(super) fn flush(&self, time_limit: Duration) {
+    /// Blocks until the spans so far are exported or given up, or this time has passed. Returns whether it was in time.
+    pub(super) fn flush(&self, time_limit: Duration) -> bool {
         let (sender, done) = std::sync::mpsc::channel();
         self.waiting().flushes.push(sender);
         self.is_due.notify_one();
-        done.recv_timeout(time_limit).ok();
+        done.recv_timeout(time_limit) != Err(RecvTimeoutError::Timeout)
     }
 
     pub(super) async fn take_when_due(&self) -> Waiting {

@@ -105,7 +105,7 @@ fn a_sampled_event_gets_a_producer_span_from_its_commit_by_each_protocol() {
     assert_eq!((&refused["status"], &refused["attributes"]["error.type"]), (&json!(2), &json!("refused")));
 
     for (variables, warning) in [
-        ([("ENDPOINT", secure.as_str()), ("PROTOCOL", "grpc")], "not trusted"),
+        ([("ENDPOINT", secure.as_str()), ("PROTOCOL", "grpc")], "spans did not reach"),
         ([("ENDPOINT", &grpc), ("PROTOCOL", "grpc")], "gRPC status 16"),
         ([("ENDPOINT", &http), ("PROTOCOL", "http/json")], "get no spans"),
     ] {
@@ -132,5 +132,5 @@ fn a_collector_that_never_answers_delays_no_event() {
     emit(&rig, 10_000, &traceparent(PARENT, "01"));
     rig.wait_until_confirmed();
     assert_eq!(rig.verify(), 0);
-    relay.terminate().exits(0);
+    relay.terminate().exits(0).says("the last spans did not reach");
 }
