@@ -1,5 +1,6 @@
 //! Patterns in `outbox.tables`, as with a schema for each tenant.
 
+use crate::audit::behind_proxy;
 use crate::blocks::describe;
 use crate::support::*;
 use crate::tables::{pairs, rig_with, write};
@@ -171,4 +172,61 @@ fn a_partition_stands_for_its_table_and_is_no_new_one() {
     write(&rig, &format!("{} insert into box (id, payload) values (1, 'a'), (2, 'b')", partition(2)));
     rig.catch_up().never_says("new table");
     until_sent(&rig, &["1=a", "2=b"]);
+}
+
+fn with_tenants(count: usize, pg: Postgres, further_columns: &str) -> Rig {
+    let mut rig = Rig::on(pg, Kafka::shared());
+    let tenants: String = (0..count).map(|number| tenant(&number.to_string())).collect();
+    write(&rig, &tenants.replace("payload text", &format!("payload text{further_columns}")));
+    rig.set("outbox.tables", "tenant_*.outbox");
+    rig
+}
+
+#[test]
+fn with_many_tables_the_horizon_moves_for_those_whose_state_is_not_written() {
+    let mut rig = with_tenants(12, Postgres::start(&[]), "").initialized();
+    write(&rig, &event("3", "1"));
+    rig.catch_up();
+    // The next run still clears the count of that event.
+    rig.catch_up();
+    let own_horizon = "select horizon from outbox_relay.tables where table_name = 'tenant_3.outbox'";
+    let before = rig.pg.value(own_horizon);
+    // That is no event, and only the horizon can tell so.
+    write(&rig, &format!("update tenant_3.outbox set payload = 'changed'; {}", event("4", "2")));
+    rig.catch_up();
+    assert_eq!(rig.pg.value(own_horizon), before);
+
+    write(&rig, &event("5", "3"));
+    rig.pg.execute("select pg_drop_replication_slot('outbox_relay')");
+    rig.cli("recover").exits(0);
+    rig.set("outbox.retention", "0s").catch_up();
+    until_sent(&rig, &["1=3", "2=4", "3=5"]);
+    assert!(rig.pg.holds("not exists (table tenant_3.outbox)"));
+}
+
+#[test]
+#[ignore = "slow"]
+fn with_a_thousand_tables_the_audit_asks_few_and_still_finds_a_row_that_was_left_out() {
+    let pg = Postgres::start(&["shared_preload_libraries=pg_stat_statements", "max_locks_per_transaction=256"]);
+    let rig = behind_proxy(with_tenants(1000, pg, ", seq bigserial unique")).initialized();
+    rig.pg.execute("create extension pg_stat_statements");
+    let relay = rig.start();
+    let sum_of = |column: &str, query: &str| -> u64 {
+        rig.pg
+            .value(&format!("select coalesce(sum({column}), 0) from pg_stat_statements where query like '{query}'"))
+            .parse()
+            .unwrap()
+    };
+    let audit_queries = || sum_of("calls", "select (select max(%");
+    eventually("each table is audited once", || audit_queries() >= 1000);
+    rig.pg.execute("select pg_stat_statements_reset()");
+
+    let topic = rig.topic.clone();
+    let _load = Load::start(rig.pg.url(), move |_| {
+        format!("insert into tenant_7.outbox (id, topic) values (gen_random_uuid(), '{topic}')")
+    });
+    write(&rig, &event("900", "UNSEEN"));
+    within(seconds(30), "the row is found", || relay.metric("events_missed_total") == 1.0);
+    assert!(audit_queries() < 300, "{}", audit_queries());
+    assert!(sum_of("wal_bytes", "with fenced%") < 100_000);
 }
