@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::pipeline::Context;
 use crate::pipeline::release::{self, Held};
 use crate::postgres::catalog::Table;
-use crate::postgres::store::{diverted, held, known_slots, migrations};
+use crate::postgres::store::{diverted, held, known_slots, migrations, pauses};
 use crate::postgres::{Server, Sql};
 
 pub(crate) struct Listed {
@@ -26,7 +26,7 @@ pub(super) async fn read(sql: &Sql, slot: &str) -> Result<Vec<Listed>> {
     Ok(topics)
 }
 
-async fn connect(settings: &Settings) -> Result<(Sql, Vec<Listed>)> {
+pub(super) async fn connect(settings: &Settings) -> Result<(Sql, Vec<Listed>)> {
     let sql = Sql::connect(settings.target()?).await?;
     migrations::require(&sql).await?;
     known_slots::require(&sql, &settings.slot).await?;
@@ -59,10 +59,13 @@ async fn prepare(settings: &Settings, topic: &str) -> Result<(Server, Vec<Table>
 
 pub(crate) async fn redirect(settings: &Settings, topic: &str, to: &str) -> Result<u64> {
     settings.rules.admit_topic(Some(to.as_bytes())).map_err(|problem| Error::settings(problem).during("--to"))?;
+    let (sql, _) = connect(settings).await?;
+    pauses::refuse(&pauses::read(&sql, &settings.slot).await?, to)?;
+    sql.close().await;
     let (context, _) = Context::for_kafka(settings)?;
     let (server, tables, _) = prepare(settings, topic).await?;
     let held = Held { server: &server, slot: &settings.slot, tables: &tables, topic };
-    release::send(&held, &context, Some(to), &CancellationToken::new()).await.map_err(|error| {
+    release::send(&held, &context, Some(to), &CancellationToken::new(), async { Ok(()) }).await.map_err(|error| {
         let error = if error.kind() == ErrorKind::BadRecord { Error::setup(error.message()) } else { error };
         error.during("what was not sent is still held")
     })

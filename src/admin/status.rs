@@ -1,16 +1,18 @@
 //! `status`: how far the relay has come, from Postgres alone.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pgwire_replication::Lsn;
 
 use super::held::{self, Listed};
 use crate::config::Settings;
+use crate::delivery::bottleneck::Bottleneck;
 use crate::error::Result;
 use crate::postgres::catalog::slot::Slot;
 use crate::postgres::connect::blockers::{self, naming_blockers};
 use crate::postgres::outbox::owed_wal::OwedWal;
-use crate::postgres::outbox::pending;
+use crate::postgres::outbox::{pending, schedule};
+use crate::postgres::store::pauses::{self, Pause};
 use crate::postgres::store::reports::{self, Pace, Report};
 use crate::postgres::store::{cleanup_blockers, dead_letters};
 use crate::postgres::{Sql, Survey};
@@ -19,6 +21,7 @@ use crate::postgres::{Sql, Survey};
 const USUAL_LAG_BYTES: i64 = 1 << 20;
 
 pub(crate) struct Status {
+    pub(crate) database: String,
     pub(crate) state: &'static str,
     pub(crate) explanation: String,
     pub(crate) slot: Option<Slot>,
@@ -32,6 +35,11 @@ pub(crate) struct Status {
     /// The causes that the running relay's `/readyz` gives.
     pub(crate) troubles: Vec<String>,
     pub(crate) rates: Rates,
+    /// What limits the running relay, if it is behind.
+    pub(crate) bottleneck: Option<Bottleneck>,
+    pub(crate) pauses: Vec<Pause>,
+    /// The events whose time has not come, and the first such time. They are not pending.
+    pub(crate) scheduled: (i64, Option<SystemTime>),
 }
 
 pub(crate) struct TableStatus {
@@ -105,15 +113,27 @@ impl Counter<'_> {
             new_rows += pending.new_rows;
             let is_whole = match wal {
                 Some(wal) => {
-                    pending::accounts_for(sql, table, own_state, wal.inserts_into(table.oid), pending.rows).await?
+                    pending::accounts_for(
+                        sql,
+                        table,
+                        own_state,
+                        wal.inserts_into(table.oid),
+                        pending.rows + pending.early_rows,
+                    )
+                    .await?
                 }
                 None if self.trusts_rows => true,
                 None => {
-                    pending.rows > 0 && (settings.retention.is_some() || !pending::has_deletions(sql, table).await?)
+                    pending.rows + pending.early_rows > 0
+                        && (settings.retention.is_some() || !pending::has_deletions(sql, table).await?)
                 }
             };
             let is_resend_owed = state.is_some_and(|state| state.resend_after.is_some());
-            tables.push(TableStatus { name: table.key(), pending: is_whole.then_some(pending.rows), is_resend_owed });
+            tables.push(TableStatus {
+                name: table.key(),
+                pending: (is_whole && !survey.awaits_handover()).then_some(pending.rows),
+                is_resend_owed,
+            });
         }
         Ok((tables, new_rows))
     }
@@ -128,7 +148,7 @@ pub(crate) async fn read(settings: &Settings, memory: &mut Memory) -> Result<Sta
         survey.check_tables(settings)?;
     }
     let holder = survey.slot.as_ref().and_then(|slot| slot.active_pid);
-    let Report { pace, troubles } = reports::read(&sql, &settings.slot, holder.is_some()).await?;
+    let Report { pace, troubles, bottleneck } = reports::read(&sql, &settings.slot, holder.is_some()).await?;
     let held = held::read(&sql, &settings.slot).await?;
     let has_held = held.iter().any(|topic| topic.held.events > 0);
     let lag_bytes = survey.slot.as_ref().and_then(|slot| slot.lag_bytes);
@@ -155,10 +175,18 @@ pub(crate) async fn read(settings: &Settings, memory: &mut Memory) -> Result<Sta
     let messages = wal.map(|wal| wal.messages()).or((keeps_up || !settings.logical_messages).then_some(0));
     let dead_letters = dead_letters::count(&sql, &settings.slot).await?;
     let cleanup_blockers = cleanup_blockers::lasting(&sql, settings).await?;
+    let pauses = pauses::read(&sql, &settings.slot).await?;
+    let mut scheduled = (0, None);
+    for table in &survey.tables {
+        let (events, first) = schedule::waiting(&sql, table).await?;
+        scheduled = (scheduled.0 + events, first.into_iter().chain(scheduled.1).min());
+    }
+    let database = sql.server.route.target.database.clone();
     sql.close().await;
 
     let owes_resend = tables.iter().any(|table| table.is_resend_owed);
     let (state, explanation) = match (gap, holder) {
+        _ if let Some(wait) = survey.handover_wait() => ("handover", wait.one_line()),
         (Some(gap), _) => ("gap", gap.one_line()),
         (None, Some(pid)) if owes_resend => ("resending", format!("postgres process {pid} holds the slot")),
         (None, Some(pid)) => ("streaming", format!("postgres process {pid} holds the slot")),
@@ -173,6 +201,10 @@ pub(crate) async fn read(settings: &Settings, memory: &mut Memory) -> Result<Sta
     };
     let rates = pace.map(rates).unwrap_or_default();
     Ok(Status {
+        database,
+        bottleneck,
+        pauses,
+        scheduled,
         state,
         explanation,
         slot: survey.slot,

@@ -10,6 +10,8 @@
 mod batches;
 mod gathering;
 mod holds;
+mod pauses;
+mod skips;
 #[cfg(test)]
 mod tests;
 mod triage;
@@ -24,12 +26,15 @@ pub(crate) use self::batches::{Batch, Opening};
 use self::gathering::Gathering;
 pub(crate) use self::holds::{HeldTopic, Released};
 use self::holds::{Holds, Way};
+pub(crate) use self::pauses::Pauses;
+use self::pauses::Pausing;
+pub(crate) use self::skips::{Skip, Skips};
 use self::triage::Triage;
-pub(crate) use self::triage::{Ailment, Diagnosis};
+pub(crate) use self::triage::{Ailment, Diagnosis, Treatment};
 use super::checkpoint::{Checkpoint, Seq};
 use super::{Backoff, EventWrite, Limits, OnBadRecord, Outcome, Ticket};
 use crate::mapping::schemas::deferral_cause;
-use crate::mapping::{Content, Event, Record};
+use crate::mapping::{Content, Event, Origin, Record};
 
 /// How long a failed round waits for its other reports. Each that comes in time saves a duplicate.
 const SETTLE_TIME: Duration = Duration::from_secs(2);
@@ -44,7 +49,9 @@ const WRITES_AT_ONCE: usize = 5000;
 enum Stage {
     Unsent,
     InFlight,
-    /// Acknowledged or given up. It is settled, or will be when its write is done.
+    /// It is being stored in Postgres: parked, held, or put on the schedule.
+    Storing,
+    /// Acknowledged or stored. It is settled, or will be when its mark is written.
     Decided,
     /// Given up under [`OnBadRecord::Halt`], for this reason.
     Halting(Box<str>),
@@ -102,6 +109,10 @@ pub(crate) struct Dispatcher {
     gathering: Gathering,
     pub(crate) holds: Holds,
     triage: Triage,
+    pausing: Pausing,
+    skips: Skips,
+    /// How many events it has put on the schedule.
+    scheduled: u64,
 }
 
 impl Dispatcher {
@@ -125,6 +136,9 @@ impl Dispatcher {
             gathering: Gathering::default(),
             holds: Holds::default(),
             triage: Triage::default(),
+            pausing: Pausing::default(),
+            skips: Skips::default(),
+            scheduled: 0,
         }
     }
 
@@ -144,10 +158,31 @@ impl Dispatcher {
     }
 
     pub(crate) fn admit(&mut self, event: Event, now: Instant) {
-        let size_bytes = event.size();
-        let entry = Entry { event, read_at: now, stage: Stage::Unsent, attempts: 0, is_suspect: false };
-        self.gathering.add(self.checkpoint.end(), size_bytes, now);
-        self.checkpoint.admit(entry, size_bytes);
+        let early = event.origin.is_early().then(|| event.clone());
+        let seq = self.enter(event, Stage::Unsent, now);
+        match early {
+            Some(event) if event.row_key.is_some() => self.store(seq, EventWrite::Schedule(event)),
+            Some(event) => {
+                let error = "its time has not come, and its row has no primary key to find it by later".to_owned();
+                self.store(seq, EventWrite::Park { event, error, attempts: 0 });
+            }
+            None => self.park_if_skipped(seq),
+        }
+    }
+
+    fn enter(&mut self, event: Event, stage: Stage, now: Instant) -> Seq {
+        let (seq, size_bytes) = (self.checkpoint.end(), event.size());
+        self.gathering.add(seq, size_bytes, now);
+        self.checkpoint.admit(Entry { event, read_at: now, stage, attempts: 0, is_suspect: false }, size_bytes);
+        seq
+    }
+
+    /// The event is not sent, and is settled by this write instead.
+    fn store(&mut self, seq: Seq, write: EventWrite) {
+        if let Some(entry) = self.checkpoint.get_mut(seq) {
+            entry.stage = Stage::Storing;
+            self.writes.push_back((Some(seq), write));
+        }
     }
 
     pub(crate) fn commit(&mut self, end_lsn: Lsn) {
@@ -181,6 +216,7 @@ impl Dispatcher {
             {
                 entry.stage = Stage::Unsent;
             }
+            self.park_if_skipped(seq);
         }
         self.cursor = self.checkpoint.first();
         self.in_flight = 0;
@@ -200,6 +236,10 @@ impl Dispatcher {
 
     /// The records to hand to the sink now, if any.
     pub(crate) fn poll_batch(&mut self, now: Instant) -> Option<Batch> {
+        if !self.may_send_despite_pauses(now) {
+            self.gathering.end();
+            return None;
+        }
         if self.batches.is_some() {
             self.gathering.end();
             return self.poll_transaction(now);
@@ -218,7 +258,7 @@ impl Dispatcher {
             let entry = self.checkpoint.get_mut(seq)?;
             match (&entry.stage, &entry.event.content) {
                 (Stage::Halting(_), _) => return None,
-                (Stage::InFlight | Stage::Decided, _) => self.cursor = seq + 1,
+                (Stage::InFlight | Stage::Storing | Stage::Decided, _) => self.cursor = seq + 1,
                 (Stage::Unsent, Content::Unmappable(bad)) => {
                     let reason = bad.reason.summary().to_owned();
                     self.count_attempt(seq, reason, true);
@@ -236,8 +276,7 @@ impl Dispatcher {
                         Way::Send => {}
                         Way::Wait => return None,
                         Way::Store(write) => {
-                            entry.stage = Stage::Decided;
-                            self.writes.push_back((Some(seq), write));
+                            self.store(seq, write);
                             continue;
                         }
                     }
@@ -316,7 +355,8 @@ impl Dispatcher {
         let Some(entry) = self.checkpoint.get_mut(seq) else { return };
         entry.stage = Stage::Decided;
         self.triage.acknowledged(&entry.event, now - entry.read_at, now);
-        if entry.event.origin.has_status || entry.event.origin.held.is_some() || self.writes_every_acknowledgement {
+        let origin = &entry.event.origin;
+        if origin.has_status || is_stored(origin) || self.writes_every_acknowledgement {
             self.writes.push_back((Some(seq), EventWrite::MarkSent(entry.event.clone())));
         } else {
             self.checkpoint.settle(seq);
@@ -372,8 +412,8 @@ impl Dispatcher {
         }
         match self.limits.on_bad_record {
             OnBadRecord::Park if is_last => {
-                entry.stage = Stage::Decided;
-                self.writes.push_back((Some(seq), EventWrite::Park { event, error, attempts: entry.attempts }));
+                let attempts = entry.attempts;
+                self.store(seq, EventWrite::Park { event, error, attempts });
             }
             OnBadRecord::Halt if is_last => entry.stage = Stage::Halting(error.into()),
             _ => {}
@@ -392,12 +432,16 @@ impl Dispatcher {
     /// The writes that were handed out have committed.
     pub(crate) fn writes_done(&mut self) {
         for (seq, write) in self.writes.drain(..std::mem::take(&mut self.writes_out)) {
-            if let EventWrite::Hold { event, .. } = &write {
-                self.holds.stored(event);
+            match &write {
+                EventWrite::Hold { event, .. } => self.holds.stored(event),
+                EventWrite::Schedule(_) => self.scheduled += 1,
+                _ => {}
             }
-            if let Some(seq) = seq {
-                self.checkpoint.settle(seq);
+            let Some(seq) = seq else { continue };
+            if let Some(entry) = self.checkpoint.get_mut(seq) {
+                entry.stage = Stage::Decided;
             }
+            self.checkpoint.settle(seq);
         }
     }
 
@@ -417,7 +461,7 @@ impl Dispatcher {
     /// When a poll has something to do, if no report comes first.
     pub(crate) fn wake_at(&self) -> Option<Instant> {
         match self.phase {
-            Phase::Sending => self.gathers_until(),
+            Phase::Sending => self.pausing.reports_due_at.or_else(|| self.gathers_until()),
             Phase::Settling { until, .. } | Phase::Resting { until } => Some(until),
         }
     }
@@ -443,6 +487,11 @@ impl Dispatcher {
         self.checkpoint.end()
     }
 
+    /// How many events it has put on the schedule.
+    pub(super) fn scheduled(&self) -> u64 {
+        self.scheduled
+    }
+
     /// How many events, counted from the first, are all settled.
     pub(crate) fn settled(&self) -> u64 {
         self.checkpoint.first()
@@ -455,11 +504,18 @@ impl Dispatcher {
 
     /// Whether the oldest event waits for Postgres, not for the sink.
     pub(crate) fn awaits_writes(&self) -> bool {
-        self.checkpoint.get(self.checkpoint.first()).is_some_and(|entry| entry.stage == Stage::Decided)
+        self.checkpoint
+            .get(self.checkpoint.first())
+            .is_some_and(|entry| matches!(entry.stage, Stage::Storing | Stage::Decided))
     }
 
     /// What the sink last gave as its reason for failing, if nothing has been acknowledged since.
     pub(crate) fn obstacle(&self) -> Option<&str> {
         self.obstacle.as_deref()
     }
+}
+
+/// Whether the event was read from one of the relay's own tables, from which it must be removed once it is sent.
+fn is_stored(origin: &Origin) -> bool {
+    origin.held.is_some() || origin.scheduled.is_some()
 }

@@ -18,6 +18,8 @@ pub(crate) enum EventWrite {
         event: Event,
         cause: Arc<str>,
     },
+    /// Notes its row, which is read again when its time has come.
+    Schedule(Event),
     Park {
         event: Event,
         error: String,
@@ -30,6 +32,7 @@ impl EventWrite {
         match self {
             Self::MarkSent(event)
             | Self::MarkSentIfPending(event)
+            | Self::Schedule(event)
             | Self::CountAttempt { event, .. }
             | Self::Hold { event, .. }
             | Self::Park { event, .. } => event,

@@ -64,9 +64,9 @@ enum Stage {
     Running,
     /// Under `--until-caught-up`: reads up to where the WAL ended when the slot was taken.
     ReachingGoal,
-    /// It has got there, and has yet to tell the audit and the releases of held events to hurry.
+    /// It has got there, and has yet to tell the audit, the schedule and the releases of held events to hurry.
     GoalReached,
-    /// It waits for the audit and those releases.
+    /// It waits for those three.
     LastChecks {
         until: Instant,
     },
@@ -245,6 +245,7 @@ impl Lifecycle {
         if self.stage == Stage::GoalReached {
             delivery.audit.hurry();
             delivery.dispatcher.holds.hurry(now);
+            delivery.schedule.hurry(delivery.dispatcher.safe_position(), now);
             self.stage = Stage::LastChecks { until: now + AUDIT_TIME };
         }
     }
@@ -256,11 +257,13 @@ impl Lifecycle {
             self.needs_raw_text = false;
             self.restart(Restart::RawTextPassed, now);
         }
+        let is_checking = delivery.audit.is_hurrying() || delivery.schedule.hurried_for().is_some();
         match self.stage {
+            Stage::ReachingGoal | Stage::GoalReached | Stage::LastChecks { .. } if dispatcher.is_paused() => {
+                self.drain(now)
+            }
             Stage::ReachingGoal if safe >= self.wal_end_at_start => self.stage = Stage::GoalReached,
-            Stage::LastChecks { until }
-                if (now >= until || !delivery.audit.is_hurrying()) && !dispatcher.holds.is_hurrying() =>
-            {
+            Stage::LastChecks { until } if (now >= until || !is_checking) && !dispatcher.holds.is_hurrying() => {
                 self.drain(now)
             }
             Stage::FindingWalEnd { until } if now >= until => self.drain(now),
@@ -271,7 +274,8 @@ impl Lifecycle {
         let is_over = match self.stage {
             Stage::Draining { since } => {
                 let stalled_for = if reading.is_stuck { Duration::MAX } else { delivery.stalled_for(now) };
-                !may_read && delivery.is_empty() || self.gives_up(now - since, stalled_for)
+                !may_read && (delivery.is_empty() || dispatcher.is_at_standstill())
+                    || self.gives_up(now - since, stalled_for)
             }
             stage => stage == Stage::Over,
         };

@@ -6,6 +6,7 @@
 pub(crate) mod audit;
 mod backoff;
 mod blame;
+pub(crate) mod bottleneck;
 pub(crate) mod changes;
 mod checkpoint;
 pub(crate) mod chunking;
@@ -18,6 +19,7 @@ mod overlap;
 pub(crate) mod producer;
 mod progress;
 mod resume;
+mod schedule;
 mod settled_earlier;
 #[cfg(test)]
 mod simulation;
@@ -30,13 +32,16 @@ mod terms;
 pub(crate) use backoff::Backoff;
 pub(crate) use blame::{Blame, Evidence};
 pub(crate) use checkpoint::OVERHEAD_BYTES;
-pub(crate) use dispatcher::{Ailment, Batch, Diagnosis, Dispatcher, HeldTopic, Opening, Released};
+pub(crate) use dispatcher::{
+    Ailment, Batch, Diagnosis, Dispatcher, HeldTopic, Opening, Pauses, Released, Skip, Skips, Treatment,
+};
 pub(crate) use event_write::EventWrite;
 pub(crate) use horizon::{Sample, StatePlanner, StateWrite};
 pub(crate) use intake::{Intake, Item, UnmappedRow};
 pub(crate) use lifecycle::{Activity, Goal, Lifecycle, Reading, Restart, SessionEnd};
-pub(crate) use progress::{Commit, Lineage, Progress};
+pub(crate) use progress::{Commit, Lineage, Progress, ProgressRecord, SentScheduled};
 pub(crate) use resume::Finding;
+pub(crate) use schedule::{Found, Round};
 pub(crate) use settled_earlier::StreamPosition;
 pub(crate) use spool::{Pages, Replay, Spool, SpoolFailure};
 pub(crate) use standbys::{Confirmation, Snapshot};

@@ -102,7 +102,7 @@ impl Resume {
         };
         if !is_in_kafka {
             dispatcher.admit(event, now);
-        } else if event.origin.has_status && matches!(event.content, Content::Record(_)) {
+        } else if event.origin.has_status && !event.origin.is_early() && matches!(event.content, Content::Record(_)) {
             dispatcher.admit_sent(event, now);
         }
     }

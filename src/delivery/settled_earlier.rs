@@ -1,4 +1,4 @@
-//! At least once: which events at the start of a stream an earlier session of this process has settled.
+//! Which events at the start of a stream an earlier session has settled: one of this process or, under exactly-once, any.
 //!
 //! The danger: the slot moves only by whole transactions, and only while Postgres takes the state. A failure that comes back at the
 //! same position would have each session send the same events again.
@@ -6,6 +6,8 @@
 //! The fact: on one run of one server, a commit's position and an event's position within that commit name one event.
 //!
 //! The conclusion: such events are passed over. The stream still starts at the slot, and confirms only what it has read.
+
+use pgwire_replication::Lsn;
 
 use super::Dispatcher;
 use crate::mapping::Origin;
@@ -15,6 +17,13 @@ use crate::mapping::Origin;
 pub(crate) struct StreamPosition {
     commit: u64,
     ordinal: u64,
+}
+
+impl StreamPosition {
+    /// After every event whose commit lies before this position in the WAL.
+    pub(super) fn at(position: Lsn) -> Self {
+        Self { commit: position.0, ordinal: u64::MAX }
+    }
 }
 
 #[derive(Default)]
@@ -51,8 +60,6 @@ impl SettledEarlier {
 #[cfg(test)]
 mod tests {
     use std::time::Instant;
-
-    use pgwire_replication::Lsn;
 
     use super::*;
     use crate::delivery::{Limits, Outcome};

@@ -7,16 +7,22 @@ use pgwire_replication::Lsn;
 use super::audit::{Audit, Bounds, Passed};
 use super::overlap::Overlap;
 use super::resume::{Finding, Resume};
+use super::schedule::Schedule;
 use super::settled_earlier::{SettledEarlier, StreamPosition};
 use super::tally::{Tallied, Tally};
-use super::{Commit, Dispatcher, Lineage, Opening, Progress, StateWrite};
+use super::{Commit, Dispatcher, Found, Lineage, Opening, ProgressRecord, Round, StateWrite};
 use crate::mapping::Event;
 
 pub(crate) struct DeliveryState {
     pub(crate) dispatcher: Dispatcher,
     /// It audits no table until [`Self::keep_accounts`] is called.
     pub(crate) audit: Audit,
+    pub(crate) schedule: Schedule,
     tally: Tally,
+    /// The position in the last state that was written.
+    stored_position: Lsn,
+    /// In a release under exactly-once, the held events up to this number are in Kafka already.
+    released_up_to: Option<i64>,
     /// Under exactly-once, this server's history, and what an earlier session found out about the progress record.
     exactly_once: Option<(Lineage, Option<Finding>)>,
     // These three each know of events in the stream that have been delivered already.
@@ -30,6 +36,9 @@ pub(crate) struct DeliveryState {
 impl DeliveryState {
     pub(crate) fn new(dispatcher: Dispatcher, now: Instant) -> Self {
         Self {
+            stored_position: dispatcher.safe_position(),
+            released_up_to: None,
+            schedule: Schedule::default(),
             dispatcher,
             audit: Audit::new([], Bounds::USUAL),
             tally: Tally::default(),
@@ -42,10 +51,14 @@ impl DeliveryState {
     }
 
     /// From now on events go in Kafka transactions. None is taken until the sink has read the progress record.
+    ///
+    /// The dispatcher must have started at the stored position, which after a crash is ahead of the slot. Between the two lie events
+    /// that were held or scheduled, and may have been sent since, with no word of them in the progress record.
     pub(crate) fn send_exactly_once(&mut self, lineage: Lineage, earlier: Option<Finding>) {
         self.dispatcher.send_in_batches(&lineage);
         self.exactly_once = Some((lineage, earlier));
         self.resume = Resume::Unknown;
+        self.skip_up_to(StreamPosition::at(self.stored_position));
     }
 
     pub(crate) fn keep_accounts(&mut self, audit: Audit, tally: Tally) {
@@ -62,18 +75,58 @@ impl DeliveryState {
     }
 
     /// Takes in the progress record that a new transactional producer has found.
-    pub(crate) fn sink_opened(&mut self, found: Option<Progress>) -> Opening {
+    pub(crate) fn sink_opened(&mut self, found: Option<ProgressRecord>) -> Opening {
+        let progress = found.as_ref().map(|found| found.progress);
         let opening = self.dispatcher.sink_opened(found);
         if let (Opening::First, Some((lineage, earlier))) = (&opening, &self.exactly_once) {
-            self.resume = Resume::plan(found, lineage, *earlier);
+            self.resume = Resume::plan(progress, lineage, *earlier);
         }
         opening
+    }
+
+    pub(crate) fn position_stored(&mut self, position: Lsn) {
+        self.stored_position = position;
+    }
+
+    pub(crate) fn stored_position(&self) -> Lsn {
+        self.stored_position
+    }
+
+    /// Whether events wait for a state write, so that one should not wait for its usual time.
+    pub(crate) fn wants_position_stored(&self) -> bool {
+        let release = self.dispatcher.is_blocked_by_hold().then(|| self.dispatcher.release_awaits());
+        let schedule = self.schedule.hurried_for().filter(|_| self.exactly_once.is_some());
+        release
+            .max(schedule)
+            .is_some_and(|awaited| awaited > self.stored_position && awaited <= self.dispatcher.safe_position())
+    }
+
+    /// The entries to read from the schedule now, if any. [`Self::take_scheduled`] must follow before there are more.
+    pub(crate) fn poll_scheduled(&mut self, now: Instant) -> Option<Round> {
+        if self.resume == Resume::Unknown {
+            return None;
+        }
+        let up_to = self.exactly_once.is_some().then_some(self.stored_position);
+        self.schedule.poll_round(&self.dispatcher, up_to, now)
+    }
+
+    pub(crate) fn take_scheduled(&mut self, mut found: Found, now: Instant) {
+        for row in std::mem::take(&mut found.unsent) {
+            self.audit.not_sent(row);
+        }
+        self.schedule.take(found, &mut self.dispatcher, now);
+    }
+
+    /// For a release that has found its progress record to be true.
+    pub(crate) fn skip_released(&mut self, up_to: i64) {
+        self.released_up_to = Some(up_to);
     }
 
     /// Takes note of the events that have been settled since the last call.
     pub(crate) fn advance(&mut self, now: Instant) {
         self.audit.advance(&self.dispatcher);
-        if self.dispatcher.settled() != self.last_progress.0 {
+        // Time in a pause is no stall.
+        if self.dispatcher.settled() != self.last_progress.0 || self.dispatcher.is_at_standstill() {
             self.last_progress = (self.dispatcher.settled(), now);
         }
     }
@@ -117,7 +170,11 @@ impl DeliveryState {
     pub(crate) fn admit_all(&mut self, events: Vec<Event>, now: Instant) {
         for event in events {
             let origin = event.origin;
-            self.dispatcher.admit(event, now);
+            if origin.held.is_some() && origin.held <= self.released_up_to {
+                self.dispatcher.admit_sent(event, now);
+            } else {
+                self.dispatcher.admit(event, now);
+            }
             self.audit.shown(&origin, &self.dispatcher);
         }
     }
@@ -143,7 +200,7 @@ impl DeliveryState {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::delivery::{Limits, Outcome};
+    use crate::delivery::{Limits, Outcome, Progress};
     use crate::mapping::{Content, Origin, Parts, RecordArena};
 
     fn fresh() -> DeliveryState {
@@ -181,7 +238,8 @@ mod tests {
         assert!(delivery.passed(true).is_some());
         delivery.send_exactly_once(Lineage { wal_end: Lsn(100), ..Lineage::default() }, None);
         let commit = Commit { lsn: Lsn(50), xid: 1, time_us: 0 };
-        delivery.sink_opened(Some(Progress { timeline: 0, commit, ordinal: 1, scope: 0 }));
+        let progress = Progress { timeline: 0, commit, ordinal: 1, scope: 0 };
+        delivery.sink_opened(Some(ProgressRecord { progress, ..ProgressRecord::default() }));
         assert_eq!([false, true].map(|has_read_stream| delivery.passed(has_read_stream).is_some()), [true, false]);
     }
 }

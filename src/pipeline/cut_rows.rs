@@ -16,16 +16,16 @@ use crate::telemetry::{Concern, Health};
 const PARKING_POLL: Duration = Duration::from_millis(50);
 const ROOM_POLL: Duration = Duration::from_secs(2);
 
-pub(super) struct CutRows<'a> {
-    server: &'a Server,
-    health: &'a Health,
+pub(super) struct CutRows {
+    server: Server,
+    health: Health,
     /// The last such event. Its file is gone once it has been parked.
     last: Weak<Unmappable>,
 }
 
-impl<'a> CutRows<'a> {
-    pub(super) fn new(server: &'a Server, health: &'a Health) -> Self {
-        Self { server, health, last: Weak::new() }
+impl CutRows {
+    pub(super) fn new(server: &Server, health: &Health) -> Self {
+        Self { server: server.clone(), health: health.clone(), last: Weak::new() }
     }
 
     /// The event of a row, with all that is needed to park it. The earlier events must have been handed over.
@@ -35,7 +35,7 @@ impl<'a> CutRows<'a> {
             tokio::time::sleep(PARKING_POLL).await;
         }
         // The scan's own connection is busy with its next step.
-        let sql = Sql::reconnect(self.server).await?;
+        let sql = Sql::reconnect(&self.server).await?;
         let values = loop {
             match fetch(&sql, row, version).await? {
                 Ok(values) => break values,

@@ -15,7 +15,7 @@ use super::diagnoses::Diagnoses;
 use super::event_writer::EventWriter;
 use super::exactly_once::ExactlyOnce;
 use crate::clock::{sleep_until, unix_time_us};
-use crate::delivery::{DeliveryState, Diagnosis, Dispatcher, Limits, Opening, Outcome, Ticket};
+use crate::delivery::{DeliveryState, Dispatcher, Limits, Opening, Outcome, Progress, Ticket, Treatment};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::sink::OpenSink;
 use crate::sink::kafka::Transactor;
@@ -73,6 +73,13 @@ impl Pipeline {
         &mut self.delivery
     }
 
+    /// In a fleet, takes this database's share of the memory.
+    pub(crate) fn follow_budget(&mut self) {
+        if let Some(bytes) = self.context.buffer_limit(self.delivery.dispatcher.buffered_bytes()) {
+            self.delivery.dispatcher.set_buffer_bytes(bytes);
+        }
+    }
+
     /// Starts whatever can start now.
     pub(crate) fn advance(&mut self, now: Instant) {
         let dispatcher = &mut self.delivery.dispatcher;
@@ -85,6 +92,8 @@ impl Pipeline {
         }
         dispatcher.set_partitions(self.context.kafka.as_ref().map_or(0, |cluster| cluster.partitions()));
         if let Some(batch) = dispatcher.poll_batch(now) {
+            #[cfg(feature = "traces")]
+            let batch = crate::traces::become_parent(batch, &self.context.settings.rules);
             self.sink.send(batch);
         }
         if let Some(writes) = dispatcher.poll_writes() {
@@ -99,13 +108,17 @@ impl Pipeline {
             biased;
             Some(()) = self.writer.done() => self.delivery.dispatcher.writes_done(),
             () = self.sink.receive(&mut self.reports) => self.apply_reports(),
-            diagnosis = self.diagnoses.next() => self.diagnosed(diagnosis),
+            diagnosis = self.diagnoses.next() => {
+                let treatment = self.delivery.dispatcher.diagnosed(diagnosis, Instant::now());
+                self.treat(&treatment);
+            }
             () = sleep_until(self.delivery.dispatcher.wake_at()) => {}
         }
         let Some(found) = self.sink.take_opening().transpose()? else { return Ok(()) };
+        let is_gone = found.is_none();
         match self.delivery.sink_opened(found) {
             Opening::First | Opening::AsExpected => {}
-            Opening::Overtaken if found.is_none() => {
+            Opening::Overtaken if is_gone => {
                 return Err(Error::unavailable(
                     "the progress record is gone from kafka, as on a rebuilt cluster, so the relay starts over from the slot \
                      and may send the last events again",
@@ -118,17 +131,27 @@ impl Pipeline {
         Ok(())
     }
 
+    /// Under exactly-once, waits until the sink has read its progress record, and returns what that says.
+    pub(super) async fn recorded_progress(&mut self) -> Result<Option<Progress>> {
+        while self.transactor.is_some() && self.delivery.dispatcher.recorded().is_none() {
+            self.changed().await?;
+        }
+        Ok(self.delivery.dispatcher.recorded().flatten().map(|record| record.progress))
+    }
+
     /// Looks into a stall. To be called about twice a second.
     pub(crate) fn diagnose(&mut self, now: Instant) {
         if let Some(cluster) = &self.context.kafka {
             let topics =
                 self.delivery.dispatcher.poll_diagnosis(self.context.health.has_trouble(Concern::Brokers), now);
             self.diagnoses.advance(cluster, topics, now);
+        } else {
+            let treatment = self.delivery.dispatcher.diagnose_by_reports(now);
+            self.treat(&treatment);
         }
     }
 
-    fn diagnosed(&mut self, diagnosis: Diagnosis) {
-        let treatment = self.delivery.dispatcher.diagnosed(diagnosis, Instant::now());
+    fn treat(&self, treatment: &Treatment) {
         if let Some(time) = treatment.replaced_after {
             tracing::warn!(
                 "the producer has made no progress for {}s although kafka answers, so it is replaced",
@@ -140,12 +163,22 @@ impl Pipeline {
                 cluster.shrink_batches();
             }
         }
-        if treatment.has_held {
+        for topic in &treatment.held {
+            tracing::info!(topic, "the events of topic {topic} now wait apart from the others, and keep their order");
+        }
+        if !treatment.held.is_empty() {
             self.report_holds();
         }
     }
 
     fn apply_reports(&mut self) {
+        #[cfg(feature = "traces")]
+        crate::traces::end_spans(
+            &self.reports,
+            &self.delivery.dispatcher,
+            &self.context.settings.rules,
+            self.context.kafka.is_some(),
+        );
         let mut published = self.context.published.lock().unwrap_or_else(PoisonError::into_inner);
         let mut oldest_commit_us = i64::MAX;
         let is_trial = self.delivery.dispatcher.is_on_trial();
@@ -163,13 +196,22 @@ impl Pipeline {
         }
         let now = Instant::now();
         for (ticket, outcome) in self.reports.drain(..) {
+            let outcome = match outcome {
+                // A sink of the user's own has no other way to say that one topic is sick.
+                Outcome::Postponed(Some(reason)) if self.context.kafka.is_none() => {
+                    Outcome::Sick(Box::new(reason.into()))
+                }
+                outcome => outcome,
+            };
             self.delivery.dispatcher.report(ticket, outcome, now);
         }
     }
 
     /// Updates the health and the gauges.
     pub(crate) fn report_health(&self, now: Instant) {
-        let oldest = self.delivery.dispatcher.oldest().map(|(event, _)| event);
+        // An event that waits for the end of a pause is not late.
+        let is_paused = self.delivery.dispatcher.is_at_standstill();
+        let oldest = if is_paused { None } else { self.delivery.dispatcher.oldest().map(|(event, _)| event) };
         let oldest_age = oldest.map_or(Duration::ZERO, |event| age(event.origin.commit_time_us));
         metrics::set_in_flight(self.delivery.dispatcher.buffered_bytes(), oldest_age);
         let sink = if self.context.kafka.is_some() { "kafka" } else { "the sink" };
@@ -198,10 +240,12 @@ impl Pipeline {
     }
 
     fn report_holds(&self) {
-        let describe = |(topic, cause, is_blocking): (&str, &str, bool)| match self.transactor {
-            _ if !is_blocking => format!("topic {topic} is held: {cause}"),
-            Some(_) => format!("all events wait for topic {topic}: {cause}"),
-            None => format!("all events wait for topic {topic}, because delivery.hold_limit is reached: {cause}"),
+        let describe = |(topic, cause, is_blocking): (&str, &str, bool)| {
+            if is_blocking {
+                format!("all events wait for topic {topic}, because delivery.hold_limit is reached: {cause}")
+            } else {
+                format!("topic {topic} is held: {cause}")
+            }
         };
         let mut troubles = self.delivery.dispatcher.holds.troubles();
         let mut lines: Vec<String> = troubles.by_ref().take(MOST_TOPICS_NAMED).map(describe).collect();
@@ -216,7 +260,8 @@ impl Pipeline {
         let message = format!("halted: {} cannot be sent: {}", event.describe(), printable(error));
         let location = if event.origin.held.is_some() { "held" } else { "in the slot" };
         Some(Error::new(ErrorKind::BadRecord, message).with_hint(format!(
-            "It is still {location}. Mend the cause and start again, or set delivery.on_bad_record = \"park\" to go past it."
+            "It is still {location}. Mend the cause and start again, or park this one event with `outbox-relay skip ID`, or set \
+             delivery.on_bad_record = \"park\" to go past all such events."
         )))
     }
 }

@@ -80,6 +80,11 @@ impl Evaluator {
         }
     }
 
+    /// It is set while rows wait for the schema registry.
+    pub(crate) fn asks_registry(&self) -> Arc<std::sync::atomic::AtomicBool> {
+        self.mapper.asks_registry.clone()
+    }
+
     /// For commands: maps every row, or fails.
     pub(crate) async fn map_all(&mut self, rows: &[Arc<RawRow>]) -> Result<Vec<Mapped>> {
         let mut all = Vec::new();

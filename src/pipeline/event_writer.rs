@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use pgwire_replication::Lsn;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -11,6 +12,7 @@ use crate::clock::{time_limit, within};
 use crate::config::Settings;
 use crate::delivery::{Backoff, EventWrite};
 use crate::error::{Result, printable};
+use crate::mapping::is_legal_topic;
 use crate::postgres::catalog::{self, Table};
 use crate::postgres::event_writes::Writer;
 use crate::postgres::{Reconnecting, Server, Sql};
@@ -111,7 +113,16 @@ impl Task {
         });
         for ((event, error), letter) in parked.zip(letters) {
             metrics::count_dead_letters(1);
-            tracing::error!("parked {} as dead letter {letter}: {}", event.describe(), printable(error));
+            let table = event.origin.table.and_then(|index| self.tables.get(usize::from(index))).map(Table::key);
+            tracing::error!(
+                topic = event.topic().filter(|topic| is_legal_topic(topic)),
+                event_id = event.id(),
+                table,
+                lsn = %Lsn(event.origin.lsn),
+                "parked {} as dead letter {letter}: {}",
+                event.describe(),
+                printable(error)
+            );
         }
     }
 

@@ -20,7 +20,24 @@ pub(crate) struct ExactlyOnce {
 /// A finding about one run of one server. After a restart, its WAL may be another.
 pub(crate) type Remembered = (Finding, SystemTime);
 
+/// `None` under at-least-once.
+fn transactor(context: &Context, server: &Server, suffix: &str) -> Option<Transactor> {
+    let settings = &context.settings;
+    let (cluster, database) = (server.system_identifier.cast_unsigned(), &server.route.target.database);
+    settings.is_exactly_once.then_some(Transactor {
+        cluster: context.kafka.clone()?,
+        id: format!("outbox-relay.{cluster}.{database}.{}{suffix}", settings.slot),
+        progress_topic: settings.rules.progress_topic.clone(),
+    })
+}
+
 impl ExactlyOnce {
+    /// The release of a topic's held events has a transactional id of its own, so that its failures abort no other events.
+    pub(super) fn for_release(context: &Context, server: &Server, topic: &str) -> Option<Self> {
+        let transactor = transactor(context, server, &format!(".held.{topic}"))?;
+        Some(Self { transactor, lineage: Lineage::default(), earlier: None })
+    }
+
     /// `None` under at-least-once.
     pub(crate) fn plan(
         context: &Context,
@@ -31,19 +48,7 @@ impl ExactlyOnce {
         remembered: Option<Remembered>,
     ) -> Option<Self> {
         let settings = &context.settings;
-        if !settings.is_exactly_once {
-            return None;
-        }
-        let transactor = Transactor {
-            cluster: context.kafka.clone()?,
-            id: format!(
-                "outbox-relay.{}.{}.{}",
-                server.system_identifier.cast_unsigned(),
-                server.route.target.database,
-                settings.slot
-            ),
-            progress_topic: settings.rules.progress_topic.clone(),
-        };
+        let transactor = transactor(context, server, "")?;
         // A table that comes or goes by a pattern changes no event's number in its transaction: the relay reads no row past
         // one of a table that it has yet to take on, and still counts those of a table that was dropped.
         let named = tables.iter().filter(|table| !patterns::is_only_matched(settings, &table.name)).map(Table::key);

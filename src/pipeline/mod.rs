@@ -6,6 +6,7 @@ mod cut_file;
 mod cut_rows;
 mod diagnoses;
 mod driver;
+mod due_rows;
 mod evaluator;
 mod event_writer;
 pub(crate) mod exactly_once;
@@ -20,6 +21,7 @@ pub(crate) use cut_file::CutFile;
 #[cfg(feature = "cli")]
 pub(crate) use driver::Feed;
 pub(crate) use driver::{Patience, Pipeline};
+pub(crate) use due_rows::DueRows;
 pub(crate) use evaluator::Evaluator;
 pub(crate) use event_writer::EventWriter;
 pub(crate) use finisher::Finisher;

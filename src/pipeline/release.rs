@@ -4,10 +4,13 @@ use std::collections::HashSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use pgwire_replication::Lsn;
 use tokio_util::sync::CancellationToken;
 
+use super::exactly_once::ExactlyOnce;
 use super::finisher::Finisher;
 use super::{Context, EventWriter, Patience, Pipeline};
+use crate::clock::{time_limit, within};
 use crate::delivery::{EventWrite, Limits, OnBadRecord};
 use crate::error::{Error, ErrorKind, Result, printable};
 use crate::mapping::{Content, Event};
@@ -44,25 +47,38 @@ impl Held<'_> {
     }
 }
 
-/// Sends the events that are held now, and returns how many that was. After `stop` it reads no more, and fails.
+/// Sends the events that are held now, and returns how many that was. It knows which those are before it waits for `may_send`.
+/// After `stop` it reads no more, and fails.
 pub(crate) async fn send(
     source: &Held<'_>,
     context: &Context,
     to: Option<&str>,
     stop: &CancellationToken,
+    may_send: impl Future<Output = Result<()>>,
 ) -> Result<u64> {
     let mut held = source.open().await?;
     let mut reader = Reader { source, context, finisher: Finisher::new(&context.settings), obstacle: None };
     let mut events = reader.next(&mut held).await?;
-    let (Some(cluster), [_, ..]) = (&context.kafka, events.as_slice()) else {
+    if events.is_empty() {
         held.close().await;
         return reader.obstacle.map_or(Ok(0), Err);
-    };
+    }
+    may_send.await?;
     let relay_health = &context.health;
-    let context = context.for_release(cluster, source.topic);
+    let context = match &context.kafka {
+        Some(cluster) => context.for_release(cluster, source.topic),
+        None => context.for_release_to_own_sink(source.topic, context.sink.shared()),
+    };
     // This buffer comes on top of the stream's, which may be full.
     let limits = Limits { buffer_bytes: context.settings.limits.buffer_bytes / 4, ..context.settings.limits };
-    let mut pipeline = Pipeline::new(&context, EventWriter::start(&context, source.server, source.tables), limits);
+    let writer = EventWriter::start(&context, source.server, source.tables);
+    let exactly_once = ExactlyOnce::for_release(&context, source.server, source.topic);
+    let mut pipeline = Pipeline::for_stream(&context, writer, Lsn::ZERO, limits, exactly_once);
+    if let Some(sent) = within(2 * time_limit::KAFKA_TRANSACTION, "kafka", pipeline.recorded_progress()).await?
+        && held.has(&sent).await?
+    {
+        pipeline.delivery_mut().skip_released(sent.ordinal.cast_signed());
+    }
     // A redirect is a command, which somebody waits for.
     let patience = Patience { outwaits_postgres: to.is_none(), gives_up_on_sick_topic: true };
     let (reader, unsent) = (&mut reader, &mut held);
@@ -125,7 +141,13 @@ impl Reader<'_> {
                 match self.finisher.finish(record).await {
                     Ok(Ok(record)) => ready.push(Event { content: Content::Record(record), ..event }),
                     Ok(Err(reason)) if self.context.settings.limits.on_bad_record == OnBadRecord::Park => {
-                        tracing::error!("parking {}: {}", event.describe(), printable(reason.summary()));
+                        tracing::error!(
+                            topic = event.topic(),
+                            event_id = event.id(),
+                            "parking {}: {}",
+                            event.describe(),
+                            printable(reason.summary())
+                        );
                         misfits.push(EventWrite::Park { event, error: reason.summary().to_owned(), attempts: 1 });
                     }
                     Ok(Err(reason)) => {
@@ -151,7 +173,18 @@ impl Reader<'_> {
 
 /// Makes dead letters of the events that are held now, and returns how many that was.
 pub(crate) async fn park(source: &Held<'_>, error: &str) -> Result<u64> {
+    park_all(source, source.open().await?, error).await
+}
+
+/// Makes a dead letter of the held event with this number, and returns whether it was still held.
+#[cfg(feature = "cli")]
+pub(crate) async fn park_one(source: &Held<'_>, number: i64, error: &str) -> Result<bool> {
     let mut held = source.open().await?;
+    held.narrow_to(number);
+    Ok(park_all(source, held, error).await? > 0)
+}
+
+async fn park_all(source: &Held<'_>, mut held: HeldEvents<'_>, error: &str) -> Result<u64> {
     let sql = source.connect_for_writes().await?;
     let mut parked = 0;
     loop {

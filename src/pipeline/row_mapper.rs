@@ -1,5 +1,10 @@
 //! The mapper, with the schema registry at hand.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+#[cfg(feature = "avro")]
+use std::sync::atomic::Ordering;
+
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::mapping::schemas::Question;
@@ -7,6 +12,7 @@ use crate::mapping::{Mapped, Mapper, Origin, Shape};
 
 pub(super) struct RowMapper {
     mapper: Mapper,
+    pub(super) asks_registry: Arc<AtomicBool>,
     #[cfg(feature = "avro")]
     registry: Option<crate::registry::Registry>,
 }
@@ -14,6 +20,7 @@ pub(super) struct RowMapper {
 impl RowMapper {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
+            asks_registry: Arc::default(),
             mapper: Mapper::new(settings.rules.clone()),
             #[cfg(feature = "avro")]
             registry: crate::registry::Registry::new(settings),
@@ -50,7 +57,9 @@ impl RowMapper {
     pub(super) async fn ask(&mut self, question: Question) -> Result<()> {
         #[cfg(feature = "avro")]
         if let Some(registry) = &mut self.registry {
-            return registry.ask(question).await;
+            self.asks_registry.store(true, Ordering::Relaxed);
+            // While the registry fails, the time between two tries is its fault too.
+            return registry.ask(question).await.inspect(|()| self.asks_registry.store(false, Ordering::Relaxed));
         }
         Err(Error::settings(format!("subject {:?} needs registry.url", question.subject.name)))
     }

@@ -1,7 +1,7 @@
-//! Reads rows from the tables as events, for a resend, a replay, the audit and `verify`.
+//! Reads rows from the tables as events, for a resend, a replay, the audit, the schedule and `verify`.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
 use tokio::sync::mpsc;
@@ -16,14 +16,14 @@ use crate::error::Result;
 use crate::mapping::{Event, Mapped, Mapper, Origin, UnsentRow, oversized};
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::bookmark::Bookmark;
-use crate::postgres::outbox::cursor::{self, Cursor};
+use crate::postgres::outbox::cursor::{self, Access, Cursor, Join};
 use crate::postgres::outbox::filter::Filter;
 use crate::postgres::outbox::large_values::{RowVersion, VERSION_COLUMNS};
 use crate::postgres::outbox::order::Order;
 use crate::postgres::outbox::rows;
 use crate::postgres::outbox::tags::Listed;
 use crate::postgres::store::state;
-use crate::postgres::{Server, Sql, encoding};
+use crate::postgres::{Server, Sql, encoding, visibility};
 use crate::telemetry::{Concern, Health};
 
 const WRITERS_TIME: Duration = Duration::from_secs(2);
@@ -48,6 +48,8 @@ pub(crate) struct Selection {
     /// A row that gives no record will be parked, so expressions that fail on every row are waited for, and oversized
     /// values are fetched.
     pub(crate) parks: bool,
+    /// Set for rows that are read through their entries on the schedule.
+    pub(crate) due: Option<Join>,
 }
 
 impl Selection {
@@ -61,6 +63,7 @@ impl Selection {
             bookmark: None,
             extras: Vec::new(),
             parks: false,
+            due: None,
         }
     }
 }
@@ -82,7 +85,7 @@ pub(crate) struct TableScan {
     _task: AbortOnDropHandle<()>,
 }
 
-enum Step {
+pub(super) enum Step {
     Counted(u64),
     Rows(Rows),
     /// Said outright, so that a task that died is not taken for one that finished.
@@ -124,37 +127,76 @@ async fn read(
     steps: &mpsc::Sender<Result<Step>>,
 ) -> Result<()> {
     let sql = Sql::reconnect(server).await?.giving_way(Duration::MAX).await?;
-    // The other connection is busy with the next step.
-    let converter = if encoding::may_fail_to_convert(server) { Some(Sql::reconnect(server).await?) } else { None };
-    let rules = &settings.rules;
-    let mut mapper = Mapper::new(rules.clone());
-    let mut cut_rows = CutRows::new(server, health);
-    for Selection { table_index, table, filter, after_xid, left_to_stream, bookmark, extras, parks } in selections {
+    let mut scanner = Scanner::new(sql, settings, health).await?;
+    for selection in selections {
+        scanner.read(selection, settings, health, steps).await?;
+    }
+    scanner.sql.close().await;
+    Ok(())
+}
+
+/// The connections that a scan needs.
+pub(super) struct Scanner {
+    pub(super) sql: Sql,
+    /// For text that may not be UTF-8. The other connection is busy with the next step.
+    converter: Option<Sql>,
+    mapper: Mapper,
+    evaluator: Evaluator,
+    cut_rows: CutRows,
+}
+
+impl Scanner {
+    pub(super) async fn new(sql: Sql, settings: &Settings, health: &Health) -> Result<Self> {
+        let server = &sql.server;
+        let converter = if encoding::may_fail_to_convert(server) { Some(Sql::reconnect(server).await?) } else { None };
+        let mut evaluator = Evaluator::new(server, settings, false);
+        // A resend and the audit read for a running relay, whose other tables wait for them.
+        evaluator.holds_up_others = settings.tables.len() > 1 || !settings.table_patterns.is_empty();
+        let (mapper, cut_rows) = (Mapper::new(settings.rules.clone()), CutRows::new(server, health));
+        Ok(Self { sql, converter, mapper, evaluator, cut_rows })
+    }
+
+    pub(super) async fn read(
+        &mut self,
+        selection: &Selection,
+        settings: &Settings,
+        health: &Health,
+        steps: &mpsc::Sender<Result<Step>>,
+    ) -> Result<()> {
+        let Self { sql, converter, mapper, evaluator, cut_rows } = self;
+        let Selection { table_index, table, filter, after_xid, left_to_stream, bookmark, extras, parks, due } =
+            selection;
+        let rules = &settings.rules;
+        evaluator.parks = *parks;
         let (bookmark, filter) = match *after_xid {
             Some(xid) => {
-                wait_for_writers(health, &sql, table, xid).await?;
-                let (bookmark, left) = Bookmark::open(&sql, table, filter, xid, bookmark.as_ref()).await?;
-                let declared = Listed::read(&sql, table).await?.declared_before_horizon(&settings.slot);
+                wait_for_writers(health, sql, table, xid).await?;
+                let (bookmark, left) = Bookmark::open(sql, table, filter, xid, bookmark.as_ref()).await?;
+                let declared = Listed::read(sql, table).await?.declared_before_horizon(&settings.slot);
                 (Some(bookmark), left.without(declared).without(left_to_stream.clone()))
             }
             None => (None, filter.clone()),
         };
         let terms = if bookmark.is_some() { Order::of(table).terms() } else { Vec::new() };
         let marked = |at| bookmark.as_ref().map(|bookmark| (*table_index, bookmark.at(at)));
-        let mut last_serial = cursor::last_serial(&sql, table).await?;
+        let mut last_serial = if due.is_some() { None } else { cursor::last_serial(sql, table).await? };
         // Of two rows that commit during the steps, only the later might be read, and so overtake the earlier.
         if after_xid.is_some() && last_serial.is_some() {
-            let (_, xid) = state::transaction_ids(&sql).await?;
-            match tokio::time::timeout(WRITERS_TIME, wait_for_writers(&Health::quiet(), &sql, table, xid)).await {
+            let (_, xid) = state::transaction_ids(sql).await?;
+            match tokio::time::timeout(WRITERS_TIME, wait_for_writers(&Health::quiet(), sql, table, xid)).await {
                 Ok(waited) => waited?,
                 Err(_) => last_serial = None,
             }
         }
-        drop(steps.send(Ok(Step::Counted(rows::count(&sql, table, &filter).await?.cast_unsigned()))).await);
+        if due.is_none() {
+            drop(steps.send(Ok(Step::Counted(rows::count(sql, table, &filter).await?.cast_unsigned()))).await);
+        }
+        // Whether a row's time has come is for the database's clock to say.
+        let database_time = match table.not_before_column() {
+            Some(_) => Some((visibility::clock_us(sql).await?, Instant::now())),
+            None => None,
+        };
         let source = TableVersion::of(table, rules);
-        let mut evaluator = Evaluator::new(server, settings, *parks);
-        // A resend and the audit read for a running relay, whose other tables wait for them.
-        evaluator.holds_up_others = settings.tables.len() > 1 || !settings.table_patterns.is_empty();
         // Each of such rows gives an event at once, and needs no copy.
         let is_plain =
             !source.shape.needs_postgres() && converter.is_none() && rules.router.is_none() && rules.schemas.is_none();
@@ -166,8 +208,10 @@ async fn read(
         let mut batch_bytes = 0;
         let version_columns = if *parks { VERSION_COLUMNS.map(str::to_owned).to_vec() } else { Vec::new() };
         let further = [extras.as_slice(), &terms, &version_columns].concat();
+        let further: Vec<String> = further.into_iter().chain(due.iter().map(|join| join.number.clone())).collect();
+        let access = due.as_ref().map_or(Access::InOrder(last_serial), Access::Joined);
         let mut cursor =
-            Cursor::open(&sql, table, &source.shape, &filter, &further, last_serial, settings.kafka.most_whole_bytes())
+            Cursor::open(sql, table, &source.shape, &filter, &further, access, settings.kafka.most_whole_bytes())
                 .await?;
         let first_extra = width + 2;
         while let Some(row) = cursor.next().await? {
@@ -178,16 +222,19 @@ async fn read(
             if batch_bytes >= BATCH_BYTES || is_other_kind {
                 let text = |term| row.try_get(first_extra + extras.len() + term).map(|text| text.map(str::to_owned));
                 batch.bookmark = marked(Some((0..terms.len()).map(text).collect::<Result<_, _>>()?));
-                hand_over(std::mem::take(&mut batch), &std::mem::take(&mut raw_rows), &mut evaluator, health, steps)
-                    .await?;
+                hand_over(std::mem::take(&mut batch), &std::mem::take(&mut raw_rows), evaluator, health, steps).await?;
                 batch_bytes = 0;
             }
             if batch_bytes == 0 {
                 // When the row committed is not known any more.
-                origin.commit_time_us = unix_time_us();
+                origin.commit_time_us =
+                    database_time.map_or_else(unix_time_us, |(time_us, at)| time_us + at.elapsed().as_micros() as i64);
                 origin.lsn = row.try_get(width)?.and_then(|text| Lsn::parse(text).ok()).unwrap_or_default().0;
             }
             origin.ordinal += 1;
+            if due.is_some() {
+                origin.scheduled = row.try_get(first_extra + further.len() - 1)?.and_then(|text| text.parse().ok());
+            }
             if !is_plain || left_out > 0 {
                 let values = match &converter {
                     Some(converter) => cursor::converted(converter, &row, width).await?,
@@ -220,10 +267,9 @@ async fn read(
             }
         }
         batch.bookmark = marked(None);
-        hand_over(batch, &raw_rows, &mut evaluator, health, steps).await?;
+        hand_over(batch, &raw_rows, evaluator, health, steps).await?;
+        Ok(())
     }
-    sql.close().await;
-    Ok(())
 }
 
 /// A batch has its events already, or else these rows are to be evaluated for them.

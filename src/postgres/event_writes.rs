@@ -1,4 +1,4 @@
-//! The writes that events wait for: marks in status columns, dead letters, and held events.
+//! The writes that events wait for: marks in status columns, dead letters, held events, and the schedule.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use super::catalog::Table;
 use super::outbox::finder::RowName;
 use super::outbox::marks::Mark;
 use super::store::dead_letters::{Parking, storable_reason};
-use super::store::{diverted, held};
+use super::store::{diverted, held, scheduled};
 use super::{Sql, visibility};
 use crate::delivery::EventWrite;
 use crate::error::Result;
@@ -31,7 +31,7 @@ struct RowMark {
 
 impl Writer<'_> {
     /// Does the writes, and returns the ids of the dead letters. Each table's marks have a transaction of their own, so that the relay
-    /// never holds one outbox while it waits for another. Dead letters are stored with the first, and held events change with the last.
+    /// never holds one outbox while it waits for another. Dead letters are stored with the first, and held events and the schedule change with the last.
     ///
     /// After a failure, the same call can be made again. `marked` then keeps a mark from being made twice, as one that counts must not be.
     pub(crate) async fn perform(
@@ -40,8 +40,9 @@ impl Writer<'_> {
         writes: &[EventWrite],
         marked: &mut HashSet<usize>,
     ) -> Result<Vec<i64>> {
-        let with_status = writes.iter().map(EventWrite::event).filter(|event| event.origin.has_status);
-        let mut xids: Vec<u32> = with_status.filter_map(|event: &Event| event.origin.xid).collect();
+        let needs_row =
+            |write: &&EventWrite| write.event().origin.has_status || matches!(write, EventWrite::Schedule(_));
+        let mut xids: Vec<u32> = writes.iter().filter(needs_row).filter_map(|write| write.event().origin.xid).collect();
         xids.dedup();
         wait_until_visible(sql, xids).await?;
 
@@ -67,6 +68,7 @@ impl Writer<'_> {
                 self.mark_table(sql, marks).await?;
                 if index == last {
                     self.hold_and_release(sql, writes).await?;
+                    self.change_schedule(sql, writes).await?;
                 }
                 Ok(letters)
             };
@@ -94,7 +96,7 @@ impl Writer<'_> {
                 EventWrite::MarkSentIfPending(_) => Mark::SentIfPending,
                 EventWrite::CountAttempt { error, .. } => Mark::Attempt(storable_reason(&event.reason(error), is_utf8)),
                 EventWrite::Park { error, .. } => Mark::Failed(storable_reason(&event.reason(error), is_utf8)),
-                EventWrite::Hold { .. } => continue,
+                EventWrite::Hold { .. } | EventWrite::Schedule(_) => continue,
             };
             let row = RowName { key: event.row_key.clone(), id: event.id().map(str::to_owned) };
             marks.push(RowMark { number, table, row, mark });
@@ -142,6 +144,25 @@ impl Writer<'_> {
         Ok(())
     }
 
+    async fn change_schedule(&self, sql: &Sql, writes: &[EventWrite]) -> Result<()> {
+        let mut early = Vec::new();
+        let mut settled = Vec::new();
+        for write in writes {
+            match write {
+                EventWrite::Schedule(event) => early.push(event),
+                EventWrite::CountAttempt { .. } => {}
+                _ => settled.extend(write.event().origin.scheduled),
+            }
+        }
+        if !settled.is_empty() {
+            scheduled::remove(sql, &settled).await?;
+        }
+        if !early.is_empty() {
+            scheduled::add(sql, self.slot, self.tables, &early).await?;
+        }
+        Ok(())
+    }
+
     async fn mark_table(&self, sql: &Sql, marks: &[RowMark]) -> Result<()> {
         if marks.iter().any(|row| matches!(row.mark, Mark::Attempt(_) | Mark::Failed(_))) {
             sql.batch_execute("savepoint marks").await?;
@@ -179,7 +200,7 @@ impl Writer<'_> {
     }
 }
 
-/// An update would miss a row whose commit it does not see yet. After that, a missing row was deleted.
+/// A mark would miss a row whose commit it does not see yet, and the schedule would take that row for cancelled. After that, a missing row was deleted.
 async fn wait_until_visible(sql: &Sql, mut xids: Vec<u32>) -> Result<()> {
     let mut pause = Duration::from_millis(1);
     loop {

@@ -26,6 +26,7 @@ pub(crate) const STATE_TABLES: &[(&str, &str)] = &[
     ("scheduled_events", WRITE),
     ("pauses", WRITE),
     ("skips", WRITE),
+    ("handovers", WRITE),
     ("transactions_without_events", "select, delete"),
 ];
 

@@ -24,3 +24,9 @@ pub(super) async fn keep_unseen(sql: &Sql, xids: &mut Vec<u32>) -> Result<()> {
     }
     Ok(())
 }
+
+/// The server's time, in microseconds since 1970.
+pub(crate) async fn clock_us(sql: &Sql) -> Result<i64> {
+    let query = "select (extract(epoch from pg_catalog.clock_timestamp()) * 1000000)::bigint";
+    Ok(sql.query_one(query, &[]).await?.try_get(0)?)
+}

@@ -6,7 +6,7 @@ use super::slot_state::SlotState;
 use crate::delivery::DeliveryState;
 use crate::delivery::audit::{Answer, Question};
 use crate::error::{Error, Result, printable};
-use crate::mapping::Serial;
+use crate::mapping::{Serial, is_legal_topic};
 use crate::pipeline::{Context, Rows, Selection, TableScan};
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::{audit_queries, tags};
@@ -27,8 +27,7 @@ pub(super) struct QueryResult {
 pub(super) async fn query(state: &SlotState, table: u16, question: Question) -> Result<QueryResult> {
     let started = Instant::now();
     let sql = state.connection.sql().await?;
-    let answer =
-        audit_queries::ask(&sql, &state.settings.slot, &state.survey.tables[usize::from(table)], &question).await;
+    let answer = audit_queries::answer(&sql, &state.settings.slot, &state.survey.tables, table, &question).await;
     Ok(QueryResult { table, answer, took: started.elapsed() })
 }
 
@@ -120,7 +119,13 @@ impl Auditor {
                 Serial::Value(serial) => format!(", row {serial}"),
                 _ => String::new(),
             };
-            tracing::error!("the stream left out {} ({table}{serial}); sending it from the table", event.describe());
+            tracing::error!(
+                topic = event.topic().filter(|topic| is_legal_topic(topic)),
+                event_id = event.id(),
+                table,
+                "the stream left out {} ({table}{serial}); sending it from the table",
+                event.describe()
+            );
         }
         self.rows_read += events.len() as u64;
         metrics::count_missed(events.len() as u64);

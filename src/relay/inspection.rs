@@ -1,17 +1,22 @@
-//! The regular check of everything that can go wrong without the stream saying so.
+//! The regular check of everything that can go wrong without the stream saying so, and of what operators have asked for.
 
 use std::time::{Duration, Instant};
 
 use super::abort::Abort;
 use super::slot_state::SlotState;
-use crate::delivery::HeldTopic;
+use crate::delivery::bottleneck::Bottleneck;
+use crate::delivery::{HeldTopic, Pauses, Skips};
 use crate::error::Result;
 use crate::postgres::Sql;
 use crate::postgres::catalog::slot::Slot;
-use crate::postgres::catalog::walsender::Walsender;
+use crate::postgres::catalog::walsender::{self, Walsender};
 use crate::postgres::store::dead_letters::{self, storable};
-use crate::postgres::store::{cleanup_blockers, held, reports};
+use crate::postgres::store::pauses::{self, Pause};
+use crate::postgres::store::{cleanup_blockers, held, reports, scheduled, skips, state};
 use crate::telemetry::metrics;
+
+/// While nothing commits and the relay has nothing new to say, this is how often it does the costly part all the same.
+const QUIET_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A topic that is held or waited for.
 pub(super) struct TopicTrouble {
@@ -21,35 +26,90 @@ pub(super) struct TopicTrouble {
     pub(super) is_awaited: bool,
 }
 
+/// What the relay leaves in Postgres for `status`, `check` and `pause`.
+pub(super) struct Report {
+    pub(super) troubles: Vec<String>,
+    pub(super) topics: Vec<TopicTrouble>,
+    pub(super) bottleneck: Option<Bottleneck>,
+    pub(super) pauses_in_force: Option<Pauses>,
+}
+
+/// What one inspection leaves for the next.
+#[derive(Clone, Default)]
+pub(super) struct Memory {
+    /// When the dead letters and the scheduled events may next be counted.
+    count_at: Option<Instant>,
+    /// The snapshot under which the publication was last checked, and when.
+    checked: Option<(String, Instant)>,
+    told: Option<(Vec<String>, Option<Bottleneck>)>,
+}
+
 pub(super) struct Inspection {
     pub(super) slot: Slot,
     pub(super) walsender: Walsender,
+    pub(super) standby_facts: (bool, u64),
     pub(super) cleanup_blockers: Vec<String>,
     /// The topics that have held events.
     pub(super) held: Vec<HeldTopic>,
-    /// When the dead letters may next be counted.
-    pub(super) count_at: Instant,
+    pub(super) pauses: Vec<Pause>,
+    pub(super) skips: Skips,
+    pub(super) is_handed_over: bool,
+    /// It changes with every commit on the server.
+    snapshot: String,
+    pub(super) memory: Memory,
 }
 
-/// It also stores the relay's own troubles and those of these topics, for `status` and `check`.
-pub(super) async fn inspect(
-    state: &SlotState,
-    own_troubles: Vec<String>,
-    topic_troubles: Vec<TopicTrouble>,
-    mut count_at: Instant,
-) -> Result<Inspection, Abort> {
-    let (connection, name) = (&state.connection, &state.settings.slot);
-    state.check_publication().await?;
-    let sql = connection.sql().await?;
-    let slot = connection.slot(&sql).await?;
-    reports::tell_troubles(&sql, name, Some(state.epoch), &own_troubles).await?;
-    let mut held = update_gauges(&sql, name, &slot, &mut count_at).await?;
-    store_causes(&sql, name, topic_troubles, &held).await?;
-    held.retain(|topic| topic.events > 0);
-    let cleanup_blockers =
-        cleanup_blockers::present(&sql, &state.settings).await?.into_iter().map(|(text, _)| text).collect();
-    let walsender = Walsender::read(&sql, connection.walsender_pid).await?;
-    Ok(Inspection { slot, walsender, held, cleanup_blockers, count_at })
+pub(super) async fn inspect(state: &SlotState, report: Report, memory: Memory) -> Result<Inspection, Abort> {
+    let (name, sql) = (&state.settings.slot, state.connection.sql().await?);
+    // On an idle database this is the relay's only transaction. It writes nothing, so a relay that freezes in it locks no row.
+    sql.begin(&["statement_timeout = '10s'", "idle_in_transaction_session_timeout = '20s'"]).await?;
+    let outcome = read(state, &sql, memory).await;
+    sql.rollback().await?;
+    let mut found = outcome?;
+
+    let is_quiet = |(snapshot, at): &(String, Instant)| *snapshot == found.snapshot && at.elapsed() < QUIET_INTERVAL;
+    let is_quiet = found.memory.checked.as_ref().is_some_and(is_quiet);
+    let news = (report.troubles, report.bottleneck);
+    // The troubles are not stored if the row is locked just then, so they are told again after each commit.
+    if !is_quiet || found.memory.told.as_ref() != Some(&news) {
+        reports::tell_troubles(&sql, name, Some(state.epoch), &news.0).await?;
+    }
+    if found.memory.told.as_ref().is_none_or(|told| told.1 != news.1) {
+        reports::tell_bottleneck(&sql, name, state.epoch, news.1).await?;
+    }
+    found.memory.told = Some(news);
+    store_causes(&sql, name, report.topics, &found.held).await?;
+    found.held.retain(|topic| topic.events > 0);
+    if let Some(in_force) = report.pauses_in_force
+        && found.pauses.iter().any(|pause| !pause.is_in_force)
+    {
+        pauses::note_in_force(&sql, name, &in_force).await?;
+    }
+    drop(sql);
+    if !is_quiet {
+        state.check_publication().await?;
+        found.memory.checked = Some((found.snapshot.clone(), Instant::now()));
+    }
+    Ok(found)
+}
+
+async fn read(state: &SlotState, sql: &Sql, mut memory: Memory) -> Result<Inspection> {
+    let name = &state.settings.slot;
+    let slot = state.connection.slot(sql).await?;
+    let (held, pauses) = update_gauges(sql, name, &slot, &mut memory).await?;
+    let cleanup_blockers = cleanup_blockers::present(sql, &state.settings).await?;
+    Ok(Inspection {
+        slot,
+        walsender: Walsender::read(sql, state.connection.walsender_pid).await?,
+        standby_facts: walsender::standby_facts(sql).await?,
+        cleanup_blockers: cleanup_blockers.into_iter().map(|(text, _)| text).collect(),
+        held,
+        pauses,
+        skips: skips::read(sql, name).await?,
+        is_handed_over: state::handover::has_left(sql, name).await?,
+        snapshot: sql.query_one("select pg_current_snapshot()::text", &[]).await?.try_get(0)?,
+        memory,
+    })
 }
 
 /// Writes only if something has changed.
@@ -68,22 +128,26 @@ async fn store_causes(sql: &Sql, slot: &str, troubles: Vec<TopicTrouble>, held: 
     Ok(())
 }
 
-/// A standby keeps these up to date too. Returns the topics that are held or waited for.
+/// A standby keeps these up to date too. Returns the topics that are held or waited for, and the pauses.
 pub(super) async fn update_gauges(
     sql: &Sql,
     name: &str,
     slot: &Slot,
-    count_at: &mut Instant,
-) -> Result<Vec<HeldTopic>> {
-    /// With very many dead letters, counting them is real work. The pause is this many times as long.
+    memory: &mut Memory,
+) -> Result<(Vec<HeldTopic>, Vec<Pause>)> {
+    /// With very many dead letters or scheduled events, counting them is real work. The pause is this many times as long.
     const PAUSE_PER_COUNT: u32 = 100;
     let started = Instant::now();
-    if started >= *count_at {
+    if memory.count_at.is_none_or(|at| started >= at) {
         metrics::set_parked(dead_letters::count(sql, name).await?);
-        *count_at = started + (started.elapsed() * PAUSE_PER_COUNT).min(Duration::from_secs(30));
+        metrics::set_scheduled(scheduled::count(sql, name).await?);
+        memory.count_at = Some(started + (started.elapsed() * PAUSE_PER_COUNT).min(Duration::from_secs(30)));
     }
     metrics::set_slot(slot.lag_bytes, slot.retained_bytes, slot.headroom_bytes);
-    let held = held::topics(sql, name).await?;
-    metrics::set_held(held.iter().map(|topic| topic.events).sum(), held.iter().map(|topic| topic.bytes).sum());
-    Ok(held)
+    let (held, pauses) = (held::topics(sql, name).await?, pauses::read(sql, name).await?);
+    metrics::set_paused(pauses.len(), pauses.first().map_or(Duration::ZERO, |oldest| oldest.age));
+    // The alert on held events is for sick topics. A pause has its own.
+    let sick = || held.iter().filter(|held| pauses.iter().all(|pause| pause.topic.as_ref() != Some(&held.topic)));
+    metrics::set_held(sick().map(|topic| topic.events).sum(), sick().map(|topic| topic.bytes).sum());
+    Ok((held, pauses))
 }

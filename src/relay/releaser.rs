@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pgwire_replication::Lsn;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::delivery::{Ailment, Dispatcher, Released};
-use crate::error::{ErrorKind, Result};
+use crate::delivery::{Ailment, DeliveryState, Released};
+use crate::error::{Error, ErrorKind, Result};
 use crate::pipeline::Context;
 use crate::pipeline::release::{self, Held};
 use crate::postgres::catalog::Table;
@@ -16,8 +18,17 @@ use crate::sink::kafka::Doctor;
 
 /// How long a stopping relay waits for what a release has in flight.
 const STOP_TIME: Duration = Duration::from_secs(4);
+/// How long a release waits for the position to be stored, before it leaves its events to the next.
+const POSITION_TIME: Duration = Duration::from_secs(10);
 
-type Finished = (Doctor, Result<Released>);
+type Finished = (Option<Doctor>, Result<Released>);
+
+/// Under exactly-once, a release sends nothing before `stored` has reached `awaited`.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Positions {
+    awaited: Lsn,
+    stored: Lsn,
+}
 
 pub(super) struct Releaser {
     context: Context,
@@ -25,7 +36,10 @@ pub(super) struct Releaser {
     tables: Arc<[Table]>,
     doctor: Option<Doctor>,
     running: Option<AbortOnDropHandle<Finished>>,
+    positions: watch::Sender<Positions>,
+    /// Stops this release and all later ones.
     stop: CancellationToken,
+    stop_running: CancellationToken,
 }
 
 impl Releaser {
@@ -36,23 +50,31 @@ impl Releaser {
             tables: survey.tables.clone().into(),
             doctor: None,
             running: None,
+            positions: watch::Sender::default(),
             stop: CancellationToken::new(),
+            stop_running: CancellationToken::new(),
         }
     }
 
-    pub(super) fn advance(&mut self, dispatcher: &mut Dispatcher, now: Instant) {
-        if self.stop.is_cancelled() {
-            return;
+    pub(super) fn advance(&mut self, delivery: &mut DeliveryState, now: Instant) {
+        let holds = &mut delivery.dispatcher.holds;
+        if holds.must_stop_release() {
+            self.stop_running.cancel();
         }
-        let Some(cluster) = &self.context.kafka else { return };
-        let Some(topic) = dispatcher.holds.poll_release(now) else { return };
-        let mut doctor = self.doctor.take().unwrap_or_else(|| Doctor::new(cluster));
-        let Self { context, server, tables, stop, .. } = self;
-        let inputs = (context.clone(), server.clone(), tables.clone(), stop.clone());
+        let topic = if self.stop.is_cancelled() { None } else { holds.poll_release(now) };
+        if topic.is_some() || self.running.is_some() {
+            let new = Positions { awaited: delivery.dispatcher.release_awaits(), stored: delivery.stored_position() };
+            self.positions.send_if_modified(|positions| std::mem::replace(positions, new) != new);
+        }
+        let Some(topic) = topic else { return };
+        self.stop_running = self.stop.child_token();
+        let mut doctor = self.doctor.take().or_else(|| self.context.kafka.as_ref().map(Doctor::new));
+        let Self { context, server, tables, stop_running, positions, .. } = self;
+        let inputs = (context.clone(), server.clone(), tables.clone(), stop_running.clone(), positions.subscribe());
         self.running = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-            let (context, server, tables, stop) = inputs;
+            let (context, server, tables, stop, positions) = inputs;
             let held = Held { slot: &context.settings.slot, server: &server, tables: &tables, topic: &topic };
-            let outcome = attempt(&held, &context, &mut doctor, &stop).await;
+            let outcome = Box::pin(attempt(&held, &context, doctor.as_mut(), &stop, positions)).await;
             (doctor, outcome)
         })));
     }
@@ -66,8 +88,9 @@ impl Releaser {
         match outcome {
             Ok(Released::All(events)) => Ok(Released::All(events)),
             Err(error) if error.kind() == ErrorKind::BadRecord => Err(error),
+            _ if self.stop_running.is_cancelled() => Ok(Released::Not(None)),
             failed => {
-                self.doctor = Some(doctor);
+                self.doctor = doctor;
                 Ok(failed.unwrap_or_else(|error| Released::Not(Some(error.one_line()))))
             }
         }
@@ -89,27 +112,38 @@ impl Releaser {
 async fn attempt(
     held: &Held<'_>,
     context: &Context,
-    doctor: &mut Doctor,
+    doctor: Option<&mut Doctor>,
     stop: &CancellationToken,
+    mut positions: watch::Receiver<Positions>,
 ) -> Result<Released> {
     let topic = held.topic;
     if let Err(refusal) = context.settings.rules.admit_topic(Some(topic.as_bytes())) {
         let parked = release::park(held, &refusal).await?;
         if parked > 0 {
-            tracing::error!("parked {parked} held events: {refusal}");
+            tracing::error!(topic, "parked {parked} held events: {refusal}");
         }
         return Ok(Released::All(parked));
     }
-    let diagnosis = stop.run_until_cancelled(doctor.diagnose(&[topic.to_owned()])).await.flatten();
-    match diagnosis.map(|mut ailments| ailments.remove(topic)) {
-        None => Ok(Released::Not(None)),
-        Some(Some(Ailment::Sick(problem))) => Ok(Released::Not(Some(problem.to_string()))),
-        Some(_) => {
-            let sent = release::send(held, context, None, stop).await?;
-            if sent > 0 {
-                tracing::info!("released {sent} held events of topic {topic}");
-            }
-            Ok(Released::All(sent))
+    if let Some(doctor) = doctor {
+        let diagnosis = stop.run_until_cancelled(doctor.diagnose(&[topic.to_owned()])).await.flatten();
+        match diagnosis.map(|mut ailments| ailments.remove(topic)) {
+            None => return Ok(Released::Not(None)),
+            Some(Some(Ailment::Sick(problem))) => return Ok(Released::Not(Some(problem.to_string()))),
+            Some(_) => {}
         }
     }
+    let may_send = async {
+        // Events that are held from here on are not this release's.
+        let awaited = positions.borrow().awaited;
+        let reached = positions.wait_for(|now| now.stored >= awaited.min(now.awaited));
+        match stop.run_until_cancelled(tokio::time::timeout(POSITION_TIME, reached)).await {
+            Some(Ok(Ok(_))) => Ok(()),
+            _ => Err(Error::unavailable("its events are sent once the relay has worked off the events before them")),
+        }
+    };
+    let sent = release::send(held, context, None, stop, may_send).await?;
+    if sent > 0 {
+        tracing::info!(topic, "released {sent} held events of topic {topic}");
+    }
+    Ok(Released::All(sent))
 }

@@ -43,9 +43,15 @@ impl Requests {
         }
     }
 
-    pub(super) fn watch_for_tables(&mut self, context: &Context, server: &Server, known: usize) {
+    pub(super) fn watch_for_tables(
+        &mut self,
+        context: &Context,
+        server: &Server,
+        known: usize,
+        catalog_changes: watch::Receiver<()>,
+    ) {
         if !context.settings.table_patterns.is_empty() {
-            self.new_tables.spawn(new_tables::until_more_than(known, context.clone(), server.clone()));
+            self.new_tables.spawn(new_tables::until_more(known, context.clone(), server.clone(), catalog_changes));
         }
     }
 

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::pipeline::{Context, Rows, Selection, TableScan};
 use crate::postgres::outbox::bookmark::Bookmark;
 use crate::postgres::outbox::filter::Filter;
+use crate::postgres::outbox::schedule;
 use crate::postgres::{Server, Survey};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
@@ -33,14 +34,18 @@ impl Resend {
             let xid = state.resend_after?;
             let is_audited = survey.coverage[index].audit_index(table).is_some();
             let passed = if is_audited { passed[index].as_ref() } else { None };
-            tracing::info!("resending the rows of {} that may be undelivered", table.name);
+            tracing::info!(table = %table.name, "resending the rows of {} that may be undelivered", table.name);
             Some(Selection {
                 after_xid: Some(xid),
                 left_to_stream: Filter::left_to_stream(table, xid, passed),
                 bookmark: state.bookmark.as_deref().and_then(Bookmark::decode),
                 parks: true,
                 extras: vec!["xmin::text::bigint".to_owned()],
-                ..Selection::new(index, table, Filter::undelivered(table, state.horizon))
+                ..Selection::new(
+                    index,
+                    table,
+                    Filter::owed(table, Some(state)).without(schedule::is_listed_by(table, &context.settings.slot)),
+                )
             })
         });
         let owed: Vec<Selection> = owed.collect();

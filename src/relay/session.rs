@@ -6,6 +6,7 @@ mod confirming;
 mod ending;
 mod jobs;
 mod reading;
+mod scheduler;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,9 +16,11 @@ use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::jobs::Job;
+use self::scheduler::Scheduler;
 use super::abort::{Abort, in_time};
 use super::auditor::Auditor;
 use super::history::History;
+use super::inspection;
 use super::pace_meter::PaceMeter;
 use super::releaser::Releaser;
 use super::requests::{Request, Requests};
@@ -26,11 +29,12 @@ use super::slot_state::SlotState;
 use super::take_slot::TakenSlot;
 use super::upkeep::{Retention, SlotMonitor};
 use crate::delivery::audit::{Audit, Bounds};
+use crate::delivery::bottleneck::{Bottleneck, Stopwatch};
 use crate::delivery::tally::Tally;
 use crate::delivery::{Activity, Confirmation, Reading, Restart, SessionEnd, StatePlanner};
 use crate::error::{Error, Result};
 use crate::pipeline::exactly_once::ExactlyOnce;
-use crate::pipeline::{Context, EventWriter, Pipeline};
+use crate::pipeline::{Context, DueRows, EventWriter, Pipeline};
 use crate::postgres::catalog::Table;
 use crate::postgres::store::destinations;
 use crate::postgres::streaming;
@@ -51,8 +55,11 @@ pub(super) struct Session<'a> {
     pipeline: Pipeline,
     auditor: Auditor,
     releaser: Releaser,
+    scheduler: Scheduler,
     retention: Option<Retention>,
     monitor: SlotMonitor,
+    inspected: inspection::Memory,
+    stopwatch: Stopwatch,
     state: Arc<SlotState>,
     job: JoinSet<Result<Job, Abort>>,
     positions: Positions,
@@ -83,16 +90,16 @@ impl<'a> Session<'a> {
             position,
             first_sample,
             retention,
-            held,
+            inheritance,
             with_unsent_rows,
             message_facts,
             destination,
         } = taken;
         let (survey, server) = (&state.survey, &state.connection.server);
         let now = Instant::now();
-        tracing::info!("took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
+        tracing::info!(lsn = %position, "took slot {} at {position}, on postgres at {}", context.settings.slot, server.route);
         history.lifecycle.begin_session(first_sample.flushed);
-        requests.watch_for_tables(context, server, survey.tables.len());
+        requests.watch_for_tables(context, server, survey.tables.len(), state.table_changes.catalog_changes());
 
         let passed = state.passed.borrow().clone();
         let audit_indexes =
@@ -107,9 +114,8 @@ impl<'a> Session<'a> {
         let writer = EventWriter::start(context, server, &survey.tables);
         let mut pipeline = Pipeline::for_stream(context, writer, position, context.settings.limits, exactly_once);
         pipeline.delivery_mut().keep_accounts(audit, Tally::new(survey.tables.iter().map(tally)));
-        if context.kafka.is_some() {
-            pipeline.delivery_mut().dispatcher.inherit_held(&held, now);
-        }
+        inheritance.hand_to(&mut pipeline.delivery_mut().dispatcher, now);
+        let scheduler = Scheduler::start(DueRows::new(context, server, &survey.tables), pipeline.delivery_mut(), now);
 
         let relations = Relations::new(&survey.tables, &survey.coverage, &survey.state.tables);
         let mut reader = Reader::new(stream, relations, message_facts, context, server);
@@ -127,7 +133,10 @@ impl<'a> Session<'a> {
             resend: Resend::start(context, server, survey, &passed),
             auditor: Auditor::new(&state),
             releaser: Releaser::new(context, server, survey),
+            scheduler,
             monitor: SlotMonitor::new(now),
+            inspected: inspection::Memory::default(),
+            stopwatch: Stopwatch::new(now),
             state: Arc::new(state),
             job: JoinSet::new(),
             heard_at: now,
@@ -167,6 +176,9 @@ impl<'a> Session<'a> {
         let mut yielded_at = Instant::now();
         loop {
             let now = Instant::now();
+            self.stopwatch.work(now);
+            // The limit changes only here, since the reader would not wake for frames that it has read already.
+            self.pipeline.follow_budget();
             if !self.resend.is_reading() {
                 self.read_frames(now).await?;
             }
@@ -180,13 +192,19 @@ impl<'a> Session<'a> {
             if is_draining {
                 self.releaser.wind_down();
             }
-            self.releaser.advance(&mut self.pipeline.delivery_mut().dispatcher, now);
+            self.releaser.advance(self.pipeline.delivery_mut(), now);
+            // A resend counts on its events being the session's first.
+            let follows_schedule = !is_draining && !self.resend.is_reading();
+            if follows_schedule {
+                self.scheduler.advance(self.pipeline.delivery_mut(), now);
+            }
             self.start_job(now);
             self.auditor.advance(self.pipeline.delivery_mut(), self.context, &self.state);
             // The server's silence means nothing while the stream is not read.
             if activity != Activity::Stream || !self.reader.wants_frames(is_draining) {
                 self.heard_at = now;
             }
+            self.stopwatch.switch_to(self.waits_for(now), Instant::now());
             // A backlog never makes this task wait, and the runtime looks at other sockets only when it does.
             if now > yielded_at + LONGEST_TURN {
                 tokio::task::yield_now().await;
@@ -201,6 +219,11 @@ impl<'a> Session<'a> {
                 released = self.releaser.next() => {
                     self.pipeline.delivery_mut().dispatcher.holds.released(released?, Instant::now());
                 }
+                found = self.scheduler.next(), if follows_schedule => {
+                    if let Some(found) = found? {
+                        self.pipeline.delivery_mut().take_scheduled(found, Instant::now());
+                    }
+                }
                 changed = self.pipeline.changed() => changed?,
                 rows = self.resend.next(), if activity == Activity::Resend => self.resend.admit(rows?, self.pipeline.delivery_mut()),
                 rows = self.auditor.next(), if activity != Activity::Wait => self.auditor.admit(rows, self.pipeline.delivery_mut()),
@@ -210,6 +233,12 @@ impl<'a> Session<'a> {
                 }
             }
         }
+    }
+
+    /// What the session is about to wait for, if it is behind.
+    fn waits_for(&self, now: Instant) -> Option<Bottleneck> {
+        let reading = if self.resend.is_reading() { Some(Bottleneck::Postgres) } else { self.reader.waits_for(now) };
+        Bottleneck::of(self.pipeline.delivery(), reading, now)
     }
 
     fn follow(&mut self, request: Request) {
@@ -243,7 +272,9 @@ impl<'a> Session<'a> {
             self.context.health.enter(Phase::Streaming);
         }
         let source = &mut self.reader.source;
-        let may_read_chunks = lifecycle.may_read_chunks(now) && source.stream.allows_chunks(&state.connection.server);
+        let may_read_chunks = lifecycle.may_read_chunks(now)
+            && !delivery.dispatcher.is_paused()
+            && source.stream.allows_chunks(&state.connection.server);
         source.consider_chunks(may_read_chunks.then_some(self.positions.wal_end), now);
         self.note_recovery();
         if now >= self.positions.confirmed_at + STATUS_INTERVAL {

@@ -13,13 +13,13 @@ use super::slot_state::{SlotState, StateUpdate};
 use super::standby_trial::StandbyTrial;
 use super::state_connection::slot_lost;
 use super::upkeep::{Retention, new_tables};
-use crate::delivery::{HeldTopic, Sample, StateWrite};
+use crate::delivery::{Dispatcher, HeldTopic, Pauses, Sample, Skips, StateWrite};
 use crate::error::{Error, ErrorKind, Result};
 use crate::pipeline::Context;
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{new_table_trigger, walsender};
 use crate::postgres::connect::blockers::naming_blockers;
-use crate::postgres::store::{destinations, held, signing_key, unsent_rows};
+use crate::postgres::store::{destinations, held, pauses, scheduled, signing_key, skips, unsent_rows};
 use crate::postgres::{Claim, Replication, Sql, Survey, joining, privileges, setup, slot_copy};
 use crate::stream::MessageFacts;
 use crate::telemetry::{Concern, Phase};
@@ -37,12 +37,48 @@ pub(super) struct TakenSlot {
     pub(super) position: Lsn,
     pub(super) first_sample: Sample,
     pub(super) retention: Option<Retention>,
-    /// What earlier sessions have left held.
-    pub(super) held: Vec<HeldTopic>,
-    /// The tables of which they have left unsent rows on the list, each with the greatest serial there.
+    pub(super) inheritance: Inheritance,
+    /// The tables of which earlier sessions have left unsent rows on the list, each with the greatest serial there.
     pub(super) with_unsent_rows: Vec<(u16, Option<i64>)>,
     pub(super) message_facts: MessageFacts,
     pub(super) destination: destinations::Follower,
+}
+
+/// What earlier sessions have held, and what operators have asked for.
+pub(super) struct Inheritance {
+    held: Vec<HeldTopic>,
+    /// Under exactly-once, the position of the last event that is held.
+    last_held: Option<Lsn>,
+    pauses: Pauses,
+    skips: Skips,
+}
+
+impl Inheritance {
+    async fn read(sql: &Sql, context: &Context) -> Result<Self> {
+        let slot = &context.settings.slot;
+        let mut held = held::topics(sql, slot).await?;
+        held.retain(|topic| topic.events > 0);
+        Ok(Self {
+            held,
+            last_held: if context.settings.is_exactly_once {
+                Some(held::last_position(sql, slot).await?)
+            } else {
+                None
+            },
+            pauses: pauses::in_terms_of_delivery(&pauses::read(sql, slot).await?),
+            skips: skips::read(sql, slot).await?,
+        })
+    }
+
+    /// To be called before any event is admitted.
+    pub(super) fn hand_to(self, dispatcher: &mut Dispatcher, now: Instant) {
+        dispatcher.inherit_held(&self.held, now);
+        if let Some(position) = self.last_held {
+            dispatcher.holds.release_only_past_positions(position);
+        }
+        dispatcher.follow_pauses(self.pauses, now);
+        dispatcher.follow_skips(self.skips, now);
+    }
 }
 
 pub(super) async fn take_slot(context: &Context, history: &mut History) -> Result<TakenSlot, Abort> {
@@ -106,8 +142,14 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
         let held = survey.slot.as_ref().filter(|slot| slot.active_pid.is_none_or(|pid| pid == stream.walsender_pid));
         let position = held.and_then(|slot| slot.confirmed).ok_or_else(slot_lost)?;
         slot_copy::end_stale(&sql, &settings.slot).await?;
-        let mut held = held::topics(&sql, &settings.slot).await?;
-        held.retain(|topic| topic.events > 0);
+        // After a crash the slot may be behind the stored position, which exactly-once needs never to go back.
+        let is_own_wal = survey.state.system_identifier == sql.server.system_identifier;
+        let position = match survey.state.position {
+            Some(stored) if settings.is_exactly_once && is_own_wal => position.max(stored),
+            _ => position,
+        };
+        let inheritance = Inheritance::read(&sql, context).await?;
+        scheduled::match_tables(&sql, &settings.slot, &survey.tables).await?;
         if !history.has_held_slot {
             setup::check_marks(&sql, &survey.tables).await?;
         }
@@ -129,7 +171,7 @@ pub(super) async fn take_slot(context: &Context, history: &mut History) -> Resul
             position,
             first_sample,
             retention,
-            held,
+            inheritance,
             with_unsent_rows,
             message_facts,
             destination,
@@ -165,7 +207,7 @@ async fn naming_locks<T>(context: &Context, sql: &Sql, work: impl Future<Output 
 async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
     let name = &context.settings.slot;
     let mut metrics_at = Instant::now();
-    let mut count_at = Instant::now();
+    let mut counts = inspection::Memory::default();
     let mut checked_at = Instant::now();
     let mut looks_abandoned = None;
     let mut trial = None;
@@ -191,7 +233,7 @@ async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
             tracing::info!("standby: postgres process {pid} holds slot {name}");
         }
         if Instant::now() >= metrics_at {
-            in_time(inspection::update_gauges(sql, name, &slot, &mut count_at)).await?;
+            in_time(inspection::update_gauges(sql, name, &slot, &mut counts)).await?;
             metrics_at = Instant::now() + STANDBY_METRICS_INTERVAL;
         }
         tokio::time::sleep(STANDBY_POLL).await;

@@ -8,4 +8,4 @@ mod task;
 pub(crate) use destination::BatchSink;
 pub use destination::Sink;
 pub use receipt::Receipt;
-pub(crate) use task::{OpenSink, SinkHandle};
+pub(crate) use task::{OpenSink, SinkHandle, failure};

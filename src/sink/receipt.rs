@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use tokio::sync::Notify;
 
-use crate::delivery::{Outcome, Progress, Ticket, TopicProblem};
+use crate::delivery::{Outcome, ProgressRecord, Ticket, TopicProblem};
 use crate::error::Result;
 
 /// The answer that a [`Sink`](super::Sink) owes for one record. Dropping it unanswered postpones the record.
@@ -84,10 +84,15 @@ pub(super) struct Mailbox {
     arrived: Notify,
     failed_round: AtomicU64,
     /// What a transactional sink found when it opened.
-    opening: Mutex<Option<Result<Option<Progress>>>>,
+    opening: Mutex<Option<Result<Option<ProgressRecord>>>>,
 }
 
 impl Mailbox {
+    /// Whether a receipt for it is unanswered.
+    pub(super) fn is_awaited(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1
+    }
+
     /// Waits for news, and swaps any reports into `into`, which must be empty. Safe to cancel.
     pub(super) async fn receive(&self, into: &mut Vec<(Ticket, Outcome)>) {
         while into.is_empty() && self.opening.lock().unwrap_or_else(PoisonError::into_inner).is_none() {
@@ -96,12 +101,12 @@ impl Mailbox {
         }
     }
 
-    pub(super) fn opened(&self, found: Result<Option<Progress>>) {
+    pub(super) fn opened(&self, found: Result<Option<ProgressRecord>>) {
         *self.opening.lock().unwrap_or_else(PoisonError::into_inner) = Some(found);
         self.arrived.notify_one();
     }
 
-    pub(super) fn take_opening(&self) -> Option<Result<Option<Progress>>> {
+    pub(super) fn take_opening(&self) -> Option<Result<Option<ProgressRecord>>> {
         self.opening.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
@@ -17,6 +18,7 @@ use super::relations::OutboxRelation;
 use super::source::FrameSource;
 use crate::clock::{POSTGRES_EPOCH_US, sleep_until};
 use crate::config::Settings;
+use crate::delivery::bottleneck::Bottleneck;
 use crate::delivery::{Commit, DeliveryState, Finding, Intake, Item, SpoolFailure};
 use crate::error::{Error, Result};
 use crate::mapping::messages::signatures::{self, Signatures, SigningKey, Verdict};
@@ -83,6 +85,7 @@ pub(crate) struct Reader {
     open: OpenTransactions,
     intake: Intake<Arc<RawRow>>,
     mapping: MappingTask,
+    asks_registry: Arc<AtomicBool>,
     health: Health,
     pieces: CutPieces,
     complaints: Complaints,
@@ -104,6 +107,7 @@ impl Reader {
     ) -> Self {
         let settings = &context.settings;
         let mapper = Mapper::new(settings.rules.clone());
+        let evaluator = Evaluator::new(server, settings, true);
         let has_other_sources =
             settings.tables.len() > 1 || !settings.table_patterns.is_empty() || settings.logical_messages;
         Self {
@@ -117,7 +121,8 @@ impl Reader {
             applied: Applied::new(facts.handovers.into_iter().find(|handover| handover.slot == settings.slot)),
             open: OpenTransactions::new(settings),
             intake: Intake::new(INTAKE_BYTES, has_other_sources, fastrand::u64(..)),
-            mapping: MappingTask::new(Evaluator::new(server, settings, true), &context.health),
+            asks_registry: evaluator.asks_registry(),
+            mapping: MappingTask::new(evaluator, &context.health),
             health: context.health.clone(),
             pieces: CutPieces::new(&context.health),
             complaints: Complaints::default(),
@@ -156,9 +161,15 @@ impl Reader {
         self.intake.is_empty() && self.failure.is_none()
     }
 
-    /// Whether rows wait for their expressions or for the schema registry.
-    pub(crate) fn is_mapping(&self) -> bool {
-        !self.intake.is_empty() && self.intake.next_snapshot_at(Instant::now()).is_none()
+    /// What the reading waits for, if it is behind.
+    pub(crate) fn waits_for(&self, now: Instant) -> Option<Bottleneck> {
+        let is_mapping = !self.intake.is_empty() && self.intake.next_snapshot_at(now).is_none();
+        let is_behind = self.source.is_behind() || !self.intake.has_room() || self.intake.is_stuck();
+        if is_mapping && self.asks_registry.load(Ordering::Relaxed) {
+            Some(Bottleneck::Registry)
+        } else {
+            is_behind.then_some(if is_mapping { Bottleneck::Expressions } else { Bottleneck::Postgres })
+        }
     }
 
     /// Whether it has come to a table that the slot has yet to take on. Nothing more may be read then.

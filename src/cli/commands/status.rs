@@ -12,7 +12,9 @@ use crate::cli::signals::Signals;
 use crate::clock::within;
 use crate::config::Settings;
 use crate::delivery::HeldTopic;
+use crate::delivery::bottleneck::Bottleneck;
 use crate::error::{Response, Result, printable, size};
+use crate::postgres::store::pauses::Pause;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// Counting may read a whole table, so a watch rests at least this many times as long as it took.
@@ -64,8 +66,7 @@ async fn keep_printing(args: &Args, settings: &Settings) -> Result<()> {
                     Ok(status) => as_text(status, &settings.slot),
                     Err(error) => line("error", &error.one_line()),
                 };
-                let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-                output::print_screen(&format!("{}\n{text}", line("at", &time)))?;
+                output::print_screen(&format!("{}\n{text}", line("at", &time(SystemTime::now()))))?;
             }
         }
         let rest = if status.is_ok() { started.elapsed() * REST_PER_READ } else { Duration::ZERO };
@@ -77,7 +78,13 @@ async fn keep_printing(args: &Args, settings: &Settings) -> Result<()> {
 pub(in crate::cli) fn as_json(status: &Status, name: &str) -> Value {
     let slot = status.slot.as_ref();
     let table = |table: &TableStatus| json!({ "name": table.name, "pending": table.pending, "resend_owed": table.is_resend_owed });
+    let pause = |pause: &Pause| json!({ "topic": pause.topic, "reason": pause.reason, "since": time(pause.since), "in_force": pause.is_in_force });
     json!({
+        "database": status.database,
+        "scheduled": status.scheduled.0,
+        "next_scheduled_at": status.scheduled.1.map(time),
+        "pauses": status.pauses.iter().map(pause).collect::<Value>(),
+        "bottleneck": status.bottleneck.map(Bottleneck::name),
         "state": status.state,
         "detail": status.explanation,
         "troubles": status.troubles,
@@ -96,6 +103,10 @@ pub(in crate::cli) fn as_json(status: &Status, name: &str) -> Value {
     })
 }
 
+fn time(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
 fn rounded(rate: f64) -> f64 {
     if rate < 10.0 { (rate * 10.0).round() / 10.0 } else { rate.round() }
 }
@@ -108,8 +119,14 @@ fn as_text(status: &Status, name: &str) -> String {
     let Status { state, explanation, troubles, .. } = status;
     let slot = status.slot.as_ref();
     let readiness = if troubles.is_empty() { "" } else { ", and not ready" };
+    // The error of a gap begins by saying that it is one.
+    let explanation = explanation.strip_prefix("a gap: ").unwrap_or(explanation);
     let mut lines = vec![line("state", &format!("{state}{readiness}: {explanation}"))];
-    lines.extend(troubles.iter().map(|cause| line("trouble", cause)));
+    // A held topic has a line of its own below.
+    let is_shown_below =
+        |trouble: &str| !status.held.is_empty() && status.held.iter().all(|topic| trouble.contains(&topic.held.cause));
+    lines.extend(troubles.iter().filter(|cause| !is_shown_below(cause)).map(|cause| line("trouble", cause)));
+    lines.extend(status.pauses.iter().map(|pause| line("paused", &describe_pause(pause, status))));
     let count = |count: Option<i64>| count.map_or_else(|| "unknown".to_owned(), |count| count.to_string());
     let mut by_table: Vec<String> =
         status.tables.iter().map(|table| format!("{} in {}", count(table.pending), table.name)).collect();
@@ -124,10 +141,14 @@ fn as_text(status: &Status, name: &str) -> String {
         None => String::new(),
     };
     let or_dash = |bytes: Option<i64>| bytes.map_or_else(|| "-".to_owned(), size);
+    lines.extend([line("database", &status.database), line("slot", name), line("pending", &by_table.join(", "))]);
+    if let (events @ 1.., first) = status.scheduled {
+        let first = first.map(|first| format!("; the next is due at {}", time(first))).unwrap_or_default();
+        lines.push(line("scheduled", &format!("{events} events wait for their time{first}")));
+    }
+    lines.push(line("rate", &rate(status)));
+    lines.extend(status.bottleneck.map(|bottleneck| line("limited by", describe_bottleneck(bottleneck))));
     lines.extend([
-        line("slot", name),
-        line("pending", &by_table.join(", ")),
-        line("rate", &rate(status)),
         line("dead letters", &status.dead_letters.to_string()),
         line("lag", &or_dash(slot.and_then(|slot| slot.lag_bytes))),
         line("retained WAL", &format!("{}{limit}", or_dash(slot.and_then(|slot| slot.retained_bytes)))),
@@ -136,8 +157,40 @@ fn as_text(status: &Status, name: &str) -> String {
         HeldTopic { topic, cause, events: 0, .. } => line("waits for", &format!("{topic}: {cause}")),
         HeldTopic { topic, cause, events, .. } => line("held", &format!("{events} events of {topic}: {cause}")),
     }));
-    lines.extend(status.cleanup_blockers.iter().map(|blocker| line("held back", blocker)));
+    lines.extend(status.cleanup_blockers.iter().map(|blocker| line("cleanup", blocker)));
     lines.join("\n")
+}
+
+fn describe_pause(pause: &Pause, status: &Status) -> String {
+    let subject = pause.topic.as_ref().map_or("every topic".to_owned(), |topic| format!("topic {topic}"));
+    let mut text = format!("{subject} since {}", time(pause.since));
+    if let Some(reason) = &pause.reason {
+        text += &format!(": {reason}");
+    }
+    let Some(slot) = &status.slot else { return text };
+    if let (None, Some(bytes)) = (&pause.topic, slot.retained_bytes) {
+        text += &format!("; the slot keeps {} of WAL", size(bytes));
+    }
+    if !pause.is_in_force && slot.active_pid.is_some() {
+        text += "; the relay has not stopped sending yet";
+    }
+    text
+}
+
+fn describe_bottleneck(bottleneck: Bottleneck) -> &'static str {
+    match bottleneck {
+        Bottleneck::Postgres => "postgres, which reads and decodes the WAL no faster",
+        Bottleneck::Expressions => "expressions: postgres evaluates those of a [[table]] block no faster",
+        Bottleneck::Registry => "the schema registry, which is slow or does not answer",
+        Bottleneck::Marks => {
+            "marks: postgres takes the updates of status columns, and the relay's other writes, no faster"
+        }
+        Bottleneck::Kafka => "kafka, which acknowledges records no faster",
+        Bottleneck::Quota => {
+            "a kafka quota: the brokers throttle the relay under producer_byte_rate or request_percentage; see `kafka-configs.sh --describe` for its user and client id"
+        }
+        Bottleneck::Relay => "the relay's own processor time",
+    }
 }
 
 fn rate(status: &Status) -> String {

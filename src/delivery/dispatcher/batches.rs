@@ -1,14 +1,16 @@
 //! Exactly once: records go out as batches, one at a time, and each batch is one Kafka transaction.
 //!
 //! A batch ends where a Postgres transaction does. Its progress record speaks for every earlier event too, so it may
-//! not go while one of those is still to be parked. Suspects are put on trial, in halves, in transactions that are aborted
+//! not go while one of those is still to be stored. Suspects are put on trial, in halves, in transactions that are aborted
 //! either way. So isolating a bad record splits no Postgres transaction. Only one that Kafka cannot take in time is split.
 
 use std::time::{Duration, Instant};
 
-use super::{CAUTIOUS_RECORDS, Dispatcher, Phase, Stage, Way};
+use pgwire_replication::Lsn;
+
+use super::{CAUTIOUS_RECORDS, Dispatcher, Phase, Stage, Way, is_stored};
 use crate::delivery::checkpoint::Seq;
-use crate::delivery::{Commit, EventWrite, Lineage, Progress, Ticket};
+use crate::delivery::{Commit, EventWrite, Lineage, Progress, ProgressRecord, SentScheduled, Ticket};
 use crate::mapping::schemas::deferral_cause;
 use crate::mapping::{Content, Event, Origin, Record};
 
@@ -21,7 +23,7 @@ const STEP: usize = 8;
 pub(crate) struct Batch {
     pub(crate) records: Vec<(Ticket, Record)>,
     /// Rows that were read from the table have no place in the WAL, and leave the progress as it is.
-    pub(crate) progress: Option<Progress>,
+    pub(crate) progress: Option<ProgressRecord>,
     /// Its transaction is to be aborted.
     pub(crate) is_trial: bool,
 }
@@ -31,8 +33,12 @@ pub(super) struct Batches {
     timeline: u32,
     scope: u64,
     /// What the progress topic holds. `None` until it has first been read.
-    in_kafka: Option<Option<Progress>>,
-    in_flight: Option<Progress>,
+    in_kafka: Option<Option<ProgressRecord>>,
+    in_flight: Option<ProgressRecord>,
+    /// What the first progress record named, until those entries have been read from the schedule.
+    sent_earlier: SentScheduled,
+    /// The first event of the transaction that waits for a held topic.
+    waits_at: Option<Seq>,
     /// The sink has fenced all earlier producers, and found the progress as expected.
     is_open: bool,
     /// The bad event in the oldest transaction, under `on_bad_record = "halt"`.
@@ -73,6 +79,9 @@ impl Batches {
     }
 
     fn progress(&self, origin: &Origin) -> Option<Progress> {
+        if origin.held.is_some() {
+            return Progress::of_held(origin);
+        }
         let commit = Commit { lsn: origin.commit_lsn(), xid: origin.xid?, time_us: origin.commit_time_us };
         Some(Progress { timeline: self.timeline, commit, ordinal: origin.ordinal, scope: self.scope })
     }
@@ -85,11 +94,14 @@ impl Dispatcher {
         self.batches = Some(Batches { timeline, scope, ..Batches::default() });
     }
 
-    pub(crate) fn sink_opened(&mut self, found: Option<Progress>) -> Opening {
+    pub(crate) fn sink_opened(&mut self, found: Option<ProgressRecord>) -> Opening {
         let Some(batches) = &mut self.batches else { return Opening::AsExpected };
-        let opening = match batches.in_kafka {
-            None => Opening::First,
-            Some(expected) if expected == found => Opening::AsExpected,
+        let opening = match &batches.in_kafka {
+            None => {
+                batches.sent_earlier = found.as_ref().map(|found| found.scheduled.clone()).unwrap_or_default();
+                Opening::First
+            }
+            Some(expected) if *expected == found => Opening::AsExpected,
             Some(_) => return Opening::Overtaken,
         };
         batches.in_kafka = Some(found);
@@ -97,14 +109,39 @@ impl Dispatcher {
         opening
     }
 
-    /// Takes an event that is in Kafka already, and may only lack its mark.
-    pub(crate) fn admit_sent(&mut self, event: Event, now: Instant) {
-        let seq = self.checkpoint.end();
-        self.writes.push_back((Some(seq), EventWrite::MarkSentIfPending(event.clone())));
-        self.admit(event, now);
-        if let Some(entry) = self.checkpoint.get_mut(seq) {
-            entry.stage = Stage::Decided;
+    /// What the progress topic holds. The outer `None` means that it has not been read.
+    pub(crate) fn recorded(&self) -> Option<Option<&ProgressRecord>> {
+        Some(self.batches.as_ref()?.in_kafka.as_ref()?.as_ref())
+    }
+
+    /// The scheduled events that an earlier session has sent, and may have left on the schedule.
+    pub(in crate::delivery) fn scheduled_sent_earlier(&self) -> Option<&SentScheduled> {
+        self.batches.as_ref().map(|batches| &batches.sent_earlier).filter(|sent| !sent.numbers.is_empty())
+    }
+
+    /// To be called once those that were left have been given to [`Self::admit_sent`].
+    pub(in crate::delivery) fn forget_scheduled_sent_earlier(&mut self) {
+        if let Some(batches) = &mut self.batches {
+            batches.sent_earlier = SentScheduled::default();
         }
+    }
+
+    /// The position that must be stored before the running release may send what is held by now.
+    pub(crate) fn release_awaits(&self) -> Lsn {
+        let awaited = self.holds.release_awaits().unwrap_or_default();
+        // The position cannot move any further until the release has made way.
+        if self.is_blocked_by_hold() { awaited.min(self.safe_position()) } else { awaited }
+    }
+
+    pub(in crate::delivery) fn is_blocked_by_hold(&self) -> bool {
+        self.batches.as_ref().and_then(|batches| batches.waits_at).is_some_and(|seq| seq <= self.checkpoint.first())
+    }
+
+    /// Takes an event that is in Kafka already, and may only lack its mark or its removal from where it was stored.
+    pub(crate) fn admit_sent(&mut self, event: Event, now: Instant) {
+        let write = if is_stored(&event.origin) { EventWrite::MarkSent } else { EventWrite::MarkSentIfPending };
+        let seq = self.enter(event.clone(), Stage::Decided, now);
+        self.writes.push_back((Some(seq), write(event)));
     }
 
     pub(super) fn poll_transaction(&mut self, now: Instant) -> Option<Batch> {
@@ -120,6 +157,9 @@ impl Dispatcher {
         let mut transaction = (0, start);
         let mut suspects = Vec::new();
         let mut bytes = 0;
+        let mut waits_at = None;
+        // The scan goes on past an event that is being stored, so that the later ones are stored with it.
+        let mut stored_end = whole_end;
         for seq in start..whole_end {
             let entry = self.checkpoint.get(seq)?;
             if entry.event.origin.lsn != transaction.0 || entry.event.origin.xid.is_none() {
@@ -133,34 +173,45 @@ impl Dispatcher {
                 (Stage::Unsent, Content::Unmappable(bad)) => {
                     self.count_attempt(seq, bad.reason.summary().to_owned(), true)
                 }
-                (Stage::Unsent, Content::Record(record)) if record.is_deferred() => {
-                    self.obstacle = Some(deferral_cause(record));
+                (Stage::Unsent, Content::Record(record)) => match self.holds.way(&entry.event) {
+                    Way::Send if record.is_deferred() => {
+                        let (topic, cause) = (record.topic().to_owned(), deferral_cause(record));
+                        // The transactions before it go first, since a hold resets the sink.
+                        if transaction.1 == start && !self.hold(&topic, &cause, true, now) {
+                            self.obstacle = Some(cause);
+                        }
+                        end = transaction.1;
+                        break;
+                    }
+                    Way::Send => {
+                        bytes += entry.event.size();
+                        suspects.extend(entry.is_suspect.then_some(seq));
+                    }
+                    Way::Store(write) => self.store(seq, write),
+                    Way::Wait => {
+                        end = transaction.1;
+                        waits_at = Some(end);
+                        break;
+                    }
+                },
+                _ => {}
+            }
+            match self.checkpoint.get(seq)?.stage {
+                Stage::Storing => stored_end = stored_end.min(transaction.1),
+                Stage::Halting(_) => {
                     end = transaction.1;
+                    self.batches.as_mut()?.halted_at =
+                        (end == self.checkpoint.first() && suspects.is_empty()).then_some(seq);
                     break;
-                }
-                (Stage::Unsent, _) if !matches!(self.holds.way(&entry.event), Way::Send) => {
-                    end = transaction.1;
-                    break;
-                }
-                (Stage::Unsent, _) => {
-                    bytes += entry.event.size();
-                    suspects.extend(entry.is_suspect.then_some(seq));
                 }
                 _ => {}
             }
-            if matches!(self.checkpoint.get(seq)?.stage, Stage::Halting(_)) {
-                end = transaction.1;
-                self.batches.as_mut()?.halted_at =
-                    (end == self.checkpoint.first() && suspects.is_empty()).then_some(seq);
-                break;
-            }
         }
+        self.batches.as_mut()?.waits_at = waits_at;
         if !suspects.is_empty() {
             return self.put_on_trial(suspects, now);
         }
-        if self.writes.iter().any(|(_, write)| matches!(write, EventWrite::Park { .. })) {
-            return None;
-        }
+        let end = end.min(stored_end);
         self.cursor = self.cursor.max(end);
         let batch = self.take(start..end, false, now)?;
         let batches = self.batches.as_mut()?;
@@ -197,24 +248,33 @@ impl Dispatcher {
         let is_alone = is_trial && batches.on_trial == 1;
         let mut records = Vec::new();
         let mut last = None;
+        let mut scheduled = SentScheduled::default();
         for seq in events {
             let entry = self.checkpoint.get_mut(seq)?;
             if let (Stage::Unsent, Content::Record(record)) = (&entry.stage, &entry.event.content) {
                 records.push((Ticket { round: self.round, seq, is_alone }, record.clone()));
                 entry.stage = Stage::InFlight;
                 // The audit puts rows from the table among those from the stream.
-                if entry.event.origin.xid.is_some() {
-                    last = Some(entry.event.origin);
-                }
+                last = batches.progress(&entry.event.origin).or(last);
+                scheduled.add(&entry.event.origin);
             }
         }
         if records.is_empty() {
             return None;
         }
-        batches.in_flight = if is_trial { None } else { last.and_then(|last| batches.progress(&last)) };
+        batches.in_flight = None;
+        if !is_trial && (last.is_some() || !scheduled.numbers.is_empty()) {
+            // The record replaces the one before it, so it names again what has not left the schedule yet.
+            for (_, write) in self.writes.iter().filter(|(_, write)| matches!(write, EventWrite::MarkSent(_))) {
+                scheduled.add(&write.event().origin);
+            }
+            scheduled.extend(&batches.sent_earlier);
+            let earlier = batches.in_kafka.iter().flatten().map(|record| record.progress).next();
+            batches.in_flight = Some(ProgressRecord { progress: last.or(earlier).unwrap_or_default(), scheduled });
+        }
         batches.sent = Some((records.iter().map(|(_, record)| record.size()).sum(), now));
         self.in_flight = records.len();
-        Some(Batch { records, progress: batches.in_flight, is_trial })
+        Some(Batch { records, progress: batches.in_flight.clone(), is_trial })
     }
 
     pub(super) fn shrink_batches(&mut self, is_certain: bool) {

@@ -8,11 +8,18 @@
 //!
 //! The conclusion: a hold may end after a release that began with nothing left to store, and during which no event of the
 //! topic was stored or sent.
+//!
+//! Under exactly-once, an event must not be released while a later session could still read it from the stream and hold it
+//! again. So a release waits until the stored position is past the events that it has read. A position lies only between
+//! transactions, which is why a transaction that has begun to be held is then held to its end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pgwire_replication::Lsn;
+
+use super::Pauses;
 use crate::delivery::EventWrite;
 use crate::mapping::Event;
 
@@ -20,6 +27,7 @@ use crate::mapping::Event;
 const MOST_TOPICS: usize = 1000;
 /// After a release this small, the next is the last. Other topics wait for that one.
 const FEW_EVENTS: u64 = 5000;
+const PAUSED: &str = "it was paused with `outbox-relay pause`";
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
 /// Where only sending can show that a topic is well, and nothing is stored to try it with.
@@ -62,6 +70,11 @@ struct Hold {
     retry_at: Instant,
     retry_time: Duration,
     is_attempt_owed: bool,
+    is_paused: bool,
+    /// It is or was paused, and no release has failed since. That is no trouble.
+    is_wanted: bool,
+    /// The position of its last event from the stream.
+    stored_through: Lsn,
 }
 
 #[derive(Debug, Default)]
@@ -77,9 +90,13 @@ pub(crate) struct Holds {
     strangers: Vec<String>,
     /// The topic that is being released, and whether that is its last release.
     releasing: Option<(String, bool)>,
+    is_all_paused: bool,
+    /// Under exactly-once, the position of the last event that earlier sessions held, and of the last that any has.
+    stored_through: Option<(Lsn, Lsn)>,
 }
 
 /// What to do with an event that is next to be sent.
+#[expect(clippy::large_enum_variant, reason = "it is only ever returned")]
 pub(super) enum Way {
     Send,
     Store(EventWrite),
@@ -109,10 +126,23 @@ impl Holds {
         let Some(hold) = event.topic().and_then(|topic| self.topics.get_mut(topic)) else { return Way::Send };
         let bytes = event.size() as u64;
         let has_room = self.counted_bytes + self.uncounted_bytes[0] + bytes <= self.limit_bytes;
+        let position = event.origin.xid.map(|_| Lsn(event.origin.lsn));
+        let (continues_own, continues_any) = match (position, self.stored_through) {
+            (Some(position), Some((earlier, any))) => (position <= hold.stored_through.max(earlier), position <= any),
+            _ => (false, false),
+        };
         hold.is_new = false;
-        hold.is_blocking = !has_room;
-        if hold.is_closing || !has_room {
+        hold.is_blocking = !has_room && !continues_any;
+        if hold.is_blocking || hold.is_closing && !continues_own {
             return Way::Wait;
+        }
+        hold.is_closing = false;
+        if let Some((topic, is_last)) = &mut self.releasing {
+            *is_last &= event.topic() != Some(topic);
+        }
+        if let (Some(position), Some((_, any))) = (position, &mut self.stored_through) {
+            hold.stored_through = hold.stored_through.max(position);
+            *any = position.max(*any);
         }
         hold.writing += 1;
         hold.has_events = true;
@@ -135,6 +165,48 @@ impl Holds {
             self.topics.insert(topic.clone(), Hold::new(cause, now, now));
         }
         self.counted(held, limit_bytes, now);
+    }
+
+    /// For exactly-once. `earlier` is the position of the last event that earlier sessions have held.
+    pub(crate) fn release_only_past_positions(&mut self, earlier: Lsn) {
+        self.stored_through = Some((earlier, earlier));
+    }
+
+    /// The position that must be stored before the running release may send what is held by now.
+    pub(super) fn release_awaits(&self) -> Option<Lsn> {
+        let ((earlier, _), (topic, _)) = (self.stored_through?, self.releasing.as_ref()?);
+        Some(self.topics.get(topic)?.stored_through.max(earlier))
+    }
+
+    /// No record of these topics may be in flight.
+    pub(super) fn set_pauses(&mut self, pauses: &Pauses, now: Instant) {
+        self.is_all_paused = pauses.everything;
+        for topic in &pauses.topics {
+            self.topics.entry(topic.clone()).or_insert_with(|| Hold::new(PAUSED, now, now));
+        }
+        for (topic, hold) in &mut self.topics {
+            let is_paused = pauses.topics.contains(topic);
+            if is_paused {
+                hold.is_closing = false;
+                hold.is_wanted = true;
+            } else if hold.is_paused {
+                hold.retry_at = now;
+            }
+            hold.is_paused = is_paused;
+        }
+        if let Some((topic, is_last)) = &mut self.releasing {
+            *is_last &= !pauses.topics.contains(topic);
+        }
+    }
+
+    fn is_paused(&self, hold: &Hold) -> bool {
+        self.is_all_paused || hold.is_paused
+    }
+
+    /// Whether the topic that is being released has been paused.
+    pub(crate) fn must_stop_release(&self) -> bool {
+        let hold = self.releasing.as_ref().and_then(|(topic, _)| self.topics.get(topic));
+        hold.is_some_and(|hold| self.is_paused(hold))
     }
 
     /// To be called before what is held is counted.
@@ -169,8 +241,8 @@ impl Holds {
             return None;
         }
         // All events wait for a topic's last release, so no other topic's release, which may be long, can come before it.
-        let closing = self.topics.iter().find(|(_, hold)| hold.is_closing);
-        let (topic, hold) = closing.or_else(|| self.topics.iter().min_by_key(|(_, hold)| hold.retry_at))?;
+        let unpaused = self.topics.iter().filter(|(_, hold)| !self.is_paused(hold));
+        let (topic, hold) = unpaused.min_by_key(|(_, hold)| (!hold.is_closing, hold.retry_at))?;
         if hold.retry_at > now || hold.is_closing && hold.writing > 0 {
             return None;
         }
@@ -182,6 +254,7 @@ impl Holds {
         let Some((topic, was_last)) = self.releasing.take() else { return };
         let Some(hold) = self.topics.get_mut(&topic) else { return };
         match outcome {
+            _ if hold.is_paused => {}
             Released::All(_) if was_last => drop(self.topics.remove(&topic)),
             // The first stores may be yet to come, and until then a release proves nothing.
             Released::All(0) if hold.writing > 0 => hold.retry_at = now + FIRST_RETRY,
@@ -196,6 +269,7 @@ impl Holds {
             Released::Not(cause) => {
                 if let Some(cause) = cause {
                     hold.cause = cause.into();
+                    hold.is_wanted = false;
                 }
                 hold.is_closing = false;
                 hold.is_attempt_owed = false;
@@ -215,12 +289,13 @@ impl Holds {
 
     /// Whether a topic has neither ended its hold nor failed since [`Self::hurry`].
     pub(crate) fn is_hurrying(&self) -> bool {
-        self.topics.values().any(|hold| hold.is_attempt_owed)
+        self.topics.values().any(|hold| hold.is_attempt_owed && !self.is_paused(hold))
     }
 
-    /// Each topic that has events waiting, with its cause and whether it holds up the others.
+    /// Each topic that has events waiting, with its cause and whether it holds up the others. A paused topic is among them only
+    /// if it does.
     pub(crate) fn troubles(&self) -> impl Iterator<Item = (&str, &str, bool)> {
-        let in_use = self.topics.iter().filter(|(_, hold)| hold.is_in_use());
+        let in_use = self.topics.iter().filter(|(_, hold)| hold.is_blocking || hold.is_in_use() && !hold.is_wanted);
         in_use.map(|(topic, hold)| (topic.as_str(), &*hold.cause, hold.is_blocking))
     }
 }
@@ -239,6 +314,9 @@ impl Hold {
             retry_at,
             retry_time: FIRST_RETRY,
             is_attempt_owed: false,
+            is_paused: false,
+            is_wanted: false,
+            stored_through: Lsn::ZERO,
         }
     }
 

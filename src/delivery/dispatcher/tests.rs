@@ -137,7 +137,10 @@ fn exactly_once_records_its_timeline_and_scope_and_stops_before_a_record_without
         dispatcher.admit(Event { origin: Origin { xid: Some(1), lsn, ..Origin::default() }, ..event(header) }, now);
     }
     let Batch { records, progress, .. } = dispatcher.poll_batch(now).unwrap();
-    assert_eq!((records.len(), progress.map(|progress| (progress.timeline, progress.scope))), (1, Some((3, 9))));
+    assert_eq!(
+        (records.len(), progress.as_ref().map(|record| (record.progress.timeline, record.progress.scope))),
+        (1, Some((3, 9)))
+    );
     dispatcher.report(records[0].0, Outcome::Acknowledged, now);
     assert!(matches!(dispatcher.sink_opened(progress), Opening::AsExpected));
 }

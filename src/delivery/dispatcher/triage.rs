@@ -33,7 +33,8 @@ pub(crate) type Diagnosis = Option<BTreeMap<String, Ailment>>;
 /// What was done about a diagnosis.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Treatment {
-    pub(crate) has_held: bool,
+    /// The topics that were put on hold.
+    pub(crate) held: Vec<String>,
     /// The producer is being replaced, after this long without progress.
     pub(crate) replaced_after: Option<Duration>,
 }
@@ -87,6 +88,7 @@ impl Dispatcher {
         // Under exactly-once, the events of a held topic's transaction wait with it.
         let head =
             if self.in_flight > 0 || !self.holds.troubles().any(|(.., is_blocking)| is_blocking) { head } else { None };
+        let head = if self.is_paused() { None } else { head };
         let triage = &mut self.triage;
         if head != triage.head.map(|(seq, _)| seq) {
             triage.head = head.map(|seq| (seq, now));
@@ -100,6 +102,20 @@ impl Dispatcher {
         }
         triage.is_asking = true;
         Some(self.first_waiting_by_topic().into_keys().map(str::to_owned).collect())
+    }
+
+    /// For a sink that cannot be asked, so that its reports are all there is to go by. They cannot tell a sick topic from an
+    /// outage, and in an outage the slot should be the queue. So a topic is put on hold only if others may be waiting for it.
+    pub(crate) fn diagnose_by_reports(&mut self, now: Instant) -> Treatment {
+        if self.triage.complaints.is_empty() {
+            self.triage.ailment = None;
+            return Treatment::default();
+        }
+        let delays_nothing = self.holds.can_store() && self.has_room() && self.first_waiting_by_topic().len() < 2;
+        if delays_nothing || self.poll_diagnosis(false, now).is_none() {
+            return Treatment::default();
+        }
+        self.diagnosed(Some(BTreeMap::new()), now)
     }
 
     fn first_waiting_by_topic(&self) -> BTreeMap<&str, Instant> {
@@ -141,10 +157,10 @@ impl Dispatcher {
         if head.as_ref().is_some_and(|(topic, _)| matches!(ailments.get(topic), Some(Ailment::Sick(_)))) {
             self.triage.excused_at = Some(now);
         }
-        if self.hold_due_topics(&ailments, &evident, head.as_ref(), now) {
-            return Treatment { has_held: true, replaced_after: None };
-        }
-        Treatment { has_held: false, replaced_after: self.replace_if_stuck(head.map(|(_, since)| since), now) }
+        let held = self.hold_due_topics(&ailments, &evident, head.as_ref(), now);
+        let replaced_after =
+            if held.is_empty() { self.replace_if_stuck(head.map(|(_, since)| since), now) } else { None };
+        Treatment { held, replaced_after }
     }
 
     /// Once one topic is due, every other that is sick goes with it, so that the rest wait only once.
@@ -154,9 +170,9 @@ impl Dispatcher {
         evident: &[String],
         head: Option<&(String, Instant)>,
         now: Instant,
-    ) -> bool {
+    ) -> Vec<String> {
         if !self.holds.can_store() && self.batches.is_none() {
-            return false;
+            return Vec::new();
         }
         let mut sick = Vec::new();
         for (topic, read_at) in self.first_waiting_by_topic() {
@@ -170,13 +186,15 @@ impl Dispatcher {
             let is_due = since.max(self.triage.outage_at).is_some_and(|since| now >= since + self.limits.hold_after);
             sick.push((topic.to_owned(), cause, is_due));
         }
-        let mut has_held = false;
+        let mut held = Vec::new();
         if sick.iter().any(|(.., is_due)| *is_due) {
             for (topic, cause, _) in sick {
-                has_held |= self.hold(&topic, &cause.to_string(), evident.contains(&topic), now);
+                if self.hold(&topic, &cause.to_string(), evident.contains(&topic), now) {
+                    held.push(topic);
+                }
             }
         }
-        has_held
+        held
     }
 
     /// Takes back the topic's records, whose fate is unknown from here on, and has the sink reset.
@@ -235,18 +253,13 @@ impl Dispatcher {
 
     /// Takes in what Postgres holds, as counted since [`Holds::counting`](super::Holds::counting).
     pub(crate) fn counted_held(&mut self, held: &[HeldTopic], now: Instant) {
-        for HeldTopic { topic, cause, .. } in self.holds.counted(held, self.hold_limit_bytes(), now) {
+        for HeldTopic { topic, cause, .. } in self.holds.counted(held, self.limits.hold_limit_bytes, now) {
             self.hold(&topic, &cause, true, now);
         }
     }
 
     /// To be called before any event is admitted.
     pub(crate) fn inherit_held(&mut self, held: &[HeldTopic], now: Instant) {
-        self.holds.inherit(held, self.hold_limit_bytes(), now);
-    }
-
-    /// A stored event could not commit together with its progress record.
-    fn hold_limit_bytes(&self) -> u64 {
-        if self.batches.is_some() { 0 } else { self.limits.hold_limit_bytes }
+        self.holds.inherit(held, self.limits.hold_limit_bytes, now);
     }
 }

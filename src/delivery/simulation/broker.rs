@@ -55,9 +55,10 @@ impl Broker {
     }
 
     /// Returns whether the row is new to its partition.
-    pub(super) fn write(&mut self, number: usize, partition: usize) -> Result<bool, String> {
+    pub(super) fn write(&mut self, number: usize, row: &Row) -> Result<bool, String> {
         let is_new = self.written.insert(number);
-        if is_new && self.newest_written[partition].replace(number) > Some(number) {
+        // A scheduled event leaves commit order.
+        if is_new && !row.is_scheduled && self.newest_written[row.partition].replace(number) > Some(number) {
             Err(format!("row {number} first appeared after a later one"))
         } else {
             Ok(is_new)
@@ -97,7 +98,7 @@ impl Broker {
         let session = producer.session;
         for (ticket, number) in batch {
             if is_written {
-                self.write(number, partition)?;
+                self.write(number, &rows[number])?;
             }
             self.reports.push((session, ticket, outcome.clone()));
         }

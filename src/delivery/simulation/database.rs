@@ -1,12 +1,12 @@
 //! A Postgres that has only transactions, a WAL, one slot and the relay's tables.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use fastrand::Rng;
 use pgwire_replication::Lsn;
 
 use super::streaming::Streamer;
-use crate::delivery::{Commit, Sample, Snapshot, StateWrite};
+use crate::delivery::{Commit, Pauses, Sample, Snapshot, StateWrite};
 
 pub(super) const PARTITIONS: usize = 3;
 pub(super) const LARGEST_EVENT_BYTES: usize = 3000;
@@ -32,6 +32,8 @@ pub(super) struct Row {
     pub(super) has_status: bool,
     /// It waits for an expression before it becomes an event.
     pub(super) has_expressions: bool,
+    /// Its time had not come at its commit.
+    pub(super) is_scheduled: bool,
 }
 
 impl Row {
@@ -77,8 +79,20 @@ pub(super) struct Database {
     pub(super) horizon: u64,
     pub(super) parked: HashSet<usize>,
     pub(super) marked: HashSet<usize>,
-    /// In the order stored.
-    pub(super) held: Vec<usize>,
+    /// The row of each held event, by the event's number.
+    pub(super) held: BTreeMap<i64, usize>,
+    pub(super) scheduled_in_100: u8,
+    /// The row of each entry on the schedule, by the entry's number.
+    pub(super) schedule: BTreeMap<i64, usize>,
+    /// The last number that a held event or an entry got.
+    pub(super) last_number: i64,
+    /// The scheduled rows whose time has come.
+    pub(super) due: HashSet<usize>,
+    /// The scheduled rows that the application has deleted before their time.
+    pub(super) cancelled: HashSet<usize>,
+    pub(super) pauses: Pauses,
+    /// The rows that an operator has asked to skip.
+    pub(super) skipped: HashSet<usize>,
 }
 
 impl Database {
@@ -109,10 +123,19 @@ impl Database {
                 size_bytes: if random.u8(..20) == 0 { LARGEST_EVENT_BYTES } else { 10 },
                 nature,
                 has_expressions,
+                is_scheduled: random.u8(..100) < self.scheduled_in_100,
                 has_status: random.u8(..4) == 0,
             });
         }
         true
+    }
+
+    pub(super) fn is_held(&self, row: usize) -> bool {
+        self.held.values().any(|held| *held == row)
+    }
+
+    pub(super) fn is_listed(&self, row: usize) -> bool {
+        self.schedule.values().any(|listed| *listed == row)
     }
 
     pub(super) fn write_state(&mut self, write: StateWrite) -> Sample {

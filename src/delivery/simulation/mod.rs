@@ -1,7 +1,8 @@
 //! Drives the real lifecycle, intake, dispatcher and planner against a fake Postgres and a fake broker, through every kind of fault.
 //!
 //! Even seeds run at least once, and odd seeds exactly once. Two in three stream open transactions, and read some of the WAL in chunks. Two in three
-//! have rows that wait for expressions, of which some are no events, and one in three has a synchronous standby. A run injects faults and checks safety after each step.
+//! have rows that wait for expressions, of which some are no events, and two in three have scheduled rows. One in three has a synchronous standby.
+//! An operator pauses, resumes and skips. A run injects faults and checks safety after each step.
 //! Then the faults stop, and everything must arrive. A seed reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
 
 mod audited;
@@ -55,6 +56,14 @@ fn a_break_of_each_rule_is_caught() {
         (Sabotage::ReadPastTheIntake, "wait in the intake"),
         (Sabotage::OverlookStandby, "a failover could undo"),
         (Sabotage::EndInsideTransaction, "to be sent again"),
+        (Sabotage::ReleaseBeforePositionIsStored, "twice"),
+        (Sabotage::ForgetReleasesProgress, "twice"),
+        (Sabotage::ResumeBeforeStoredPosition, "twice"),
+        (Sabotage::ReadEntriesOnTheirWay, "twice"),
+        (Sabotage::ReadEntriesBeyondPosition, "twice"),
+        (Sabotage::ForgetScheduledProgress, "twice"),
+        (Sabotage::ScheduleWithoutStoring, "confirmed but neither"),
+        (Sabotage::TellPauseInForceAtOnce, "during a pause"),
     ];
     for (sabotage, expected) in expectations {
         let mut violations = (1..5000).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());

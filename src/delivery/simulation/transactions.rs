@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::broker::Broker;
 use super::database::{Nature, Row};
-use crate::delivery::{Outcome, Progress, Ticket};
+use crate::delivery::{Outcome, ProgressRecord, Ticket};
 
 type Records = Vec<(Ticket, usize)>;
 
@@ -16,7 +16,7 @@ struct Producer {
     /// `None` until it has fenced the others.
     epoch: Option<u64>,
     has_failed: bool,
-    batches: VecDeque<(Records, Option<Progress>, bool)>,
+    batches: VecDeque<(Records, Option<ProgressRecord>, bool)>,
 }
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ pub(super) struct Coordinator {
     /// The last is in use. The others were dropped, but may still commit, or even start late and fence it.
     producers: Vec<Producer>,
     epoch: u64,
-    progress: Option<Progress>,
+    progress: Option<ProgressRecord>,
 }
 
 impl Coordinator {
@@ -33,25 +33,25 @@ impl Coordinator {
         self.producers.push(Producer { session, ..Producer::default() });
     }
 
-    pub(super) fn accept(&mut self, records: Records, progress: Option<Progress>, is_trial: bool) {
+    pub(super) fn accept(&mut self, records: Records, progress: Option<ProgressRecord>, is_trial: bool) {
         self.producers.last_mut().unwrap().batches.push_back((records, progress, is_trial));
     }
 
-    /// Moves one producer along. If that opens the one in use, returns the progress that it found.
+    /// Moves one producer along. If that opens the one in use, returns whose it is and the progress that it found.
     pub(super) fn work(
         &mut self,
         broker: &mut Broker,
         rows: &[Row],
         random: &mut Rng,
         is_faulty: bool,
-    ) -> Result<Option<Option<Progress>>, String> {
-        let index = random.usize(..self.producers.len());
+    ) -> Result<Option<(u64, Option<ProgressRecord>)>, String> {
+        let Some(index) = random.choice(0..self.producers.len()) else { return Ok(None) };
         let is_in_use = index + 1 == self.producers.len();
         let producer = &mut self.producers[index];
         if producer.epoch.is_none() {
             self.epoch += 1;
             producer.epoch = Some(self.epoch);
-            return Ok(is_in_use.then_some(self.progress));
+            return Ok(is_in_use.then(|| (producer.session, self.progress.clone())));
         }
         let Some((records, progress, is_trial)) = producer.batches.pop_front() else { return Ok(None) };
         let sick = records.iter().position(|&(_, number)| broker.sickness[rows[number].partition].is_some());
@@ -60,10 +60,10 @@ impl Coordinator {
         let is_down =
             producer.has_failed || producer.epoch != Some(self.epoch) || fault == 0 || fault == 2 || sick.is_some();
         if !is_down && culprit.is_none() && !is_trial {
-            self.progress = progress;
+            self.progress = progress.or(self.progress.take());
             for &(_, number) in &records {
                 broker
-                    .write(number, rows[number].partition)?
+                    .write(number, &rows[number])?
                     .then_some(())
                     .ok_or(format!("row {number} was committed twice"))?;
             }

@@ -3,7 +3,10 @@
 mod chunks;
 mod holding;
 mod mapping;
+mod operating;
 mod reading;
+mod scheduling;
+mod sessions;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,10 +23,10 @@ use super::streaming::FailingPages;
 use super::transactions::Coordinator;
 use crate::delivery::checkpoint::OVERHEAD_BYTES;
 use crate::delivery::{
-    Activity, Batch, DeliveryState, Dispatcher, EventWrite, Finding, Goal, Intake, Lifecycle, Limits, Lineage, Opening,
-    Outcome, Reading, Replay, Restart, Spool, StatePlanner, StateWrite, Ticket,
+    Activity, Batch, DeliveryState, EventWrite, Finding, Found, Goal, Intake, Lifecycle, Limits, Lineage, Opening,
+    Outcome, Pauses, Reading, Replay, Restart, Round, Spool, StatePlanner, StateWrite, Ticket,
 };
-use crate::mapping::{Content, Event, Origin, Parts, RecordArena, SourceRow, Unmappable};
+use crate::mapping::{Content, Event, Origin, Parts, RecordArena, RowKey, SourceRow, Unmappable};
 
 const FAULTY_STEPS: usize = 600;
 const TOPICS: [&str; PARTITIONS] = ["a", "b", "c"];
@@ -56,6 +59,14 @@ pub(super) enum Sabotage {
     ReadPastTheIntake,
     OverlookStandby,
     EndInsideTransaction,
+    ReleaseBeforePositionIsStored,
+    ForgetReleasesProgress,
+    ResumeBeforeStoredPosition,
+    ReadEntriesOnTheirWay,
+    ReadEntriesBeyondPosition,
+    ForgetScheduledProgress,
+    ScheduleWithoutStoring,
+    TellPauseInForceAtOnce,
 }
 
 /// What a crash or a disconnection throws away.
@@ -83,6 +94,9 @@ struct Session {
     write: Option<(StateWrite, bool)>,
     release: Option<Release>,
     is_diagnosing: bool,
+    /// The round that is being read from the schedule, and then what it has found.
+    round: Option<Round>,
+    found: Option<Found>,
 }
 
 pub(super) struct World {
@@ -95,6 +109,10 @@ pub(super) struct World {
     broker: Broker,
     /// Set under exactly-once.
     coordinator: Option<Coordinator>,
+    /// Under exactly-once, the releases of each topic have a transactional id of their own.
+    release_coordinators: [Coordinator; PARTITIONS],
+    /// The pauses of which the operator has been told that they are in force.
+    promised: Pauses,
     finding: Option<Finding>,
     /// `None` turns streaming off.
     spool_limit_bytes: Option<u64>,
@@ -103,35 +121,6 @@ pub(super) struct World {
     arena: RecordArena,
     has_lost_a_report: bool,
     releases: u64,
-}
-
-impl Session {
-    fn start(number: u64, position: Lsn, database: &mut Database, limits: Limits, now: Instant) -> Self {
-        let sample = database.write_state(StateWrite { position, horizon: None, settled: 0 });
-        let dispatcher = Dispatcher::new(position, limits, number);
-        let planner = StatePlanner::new(position, sample, now);
-        let lineage = Lineage { wal_end: sample.flushed, ..Lineage::default() };
-        Self {
-            number,
-            walsender: Walsender::new(position, false),
-            spool: Spool::new(FailingPages::new(number), 0),
-            replay: None,
-            chunks: None,
-            must_reread: false,
-            in_transaction: false,
-            intake: Intake::new(INTAKE_BYTES, true, number),
-            mapping: None,
-            delivery: DeliveryState::new(dispatcher, now),
-            activity: Activity::Wait,
-            sent_up_to: Lsn::ZERO,
-            lineage,
-            planner,
-            writes: None,
-            write: None,
-            release: None,
-            is_diagnosing: false,
-        }
-    }
 }
 
 impl World {
@@ -147,12 +136,15 @@ impl World {
         };
         let mut database = Database::default();
         database.expressions_in_100 = [0, 20, 100][random.usize(..3)];
+        database.scheduled_in_100 = [0, 10, 60][random.usize(..3)];
         database.has_synchronous_standby = random.u8(..3) == 0;
         let mut world = Self {
             session: Session::start(0, Lsn::ZERO, &mut database, limits, now),
             bad_in_100: [0, 3, 30][random.usize(..3)],
             broker: Broker::default(),
             coordinator: (seed % 2 == 1).then(Coordinator::default),
+            release_coordinators: Default::default(),
+            promised: Pauses::default(),
             finding: None,
             spool_limit_bytes: [None, Some(100), Some(1 << 20)][random.usize(..3)],
             lifecycle: Lifecycle::new(Goal::UntilStopped),
@@ -180,14 +172,17 @@ impl World {
             self.restart();
         }
         self.outlast_sickness()?;
+        self.set_pauses(Pauses::default());
+        self.database.due.extend(0..self.database.rows.len());
         self.broker.sickness = Default::default();
         for _ in 0..self.most_calm_steps() {
             self.step(false)?;
             let database = &self.database;
             if database.held.is_empty()
+                && database.schedule.is_empty()
                 && database.rows.iter().rev().all(|row| row.end_lsn <= database.confirmed && row.xid < database.horizon)
             {
-                return Ok(());
+                return self.check_delivered(|_| true, "owed");
             }
         }
         Err("it did not catch up after the faults had stopped".to_owned())
@@ -217,57 +212,11 @@ impl World {
             50..54 => self.change_health(),
             54 => self.lifecycle.restart(Restart::Reload, self.now),
             55 => self.lifecycle.restart(Restart::NewTopicLists, self.now),
+            56..59 => self.change_pauses(),
+            59 => self.skip_a_row(),
+            60..80 => self.change_a_time(),
             _ => {}
         }
-    }
-
-    fn crash(&mut self) {
-        self.lifecycle = Lifecycle::new(Goal::UntilStopped);
-        self.restart();
-    }
-
-    /// A planned end stores and confirms all that is settled. If it has drained, the next session repeats nothing.
-    fn finish(&mut self) -> Result<(), String> {
-        let Session { planner, delivery, write, .. } = &mut self.session;
-        let dispatcher = &delivery.dispatcher;
-        let is_clean = delivery.is_empty()
-            && (!dispatcher.in_transaction() || self.sabotage == Some(Sabotage::EndInsideTransaction));
-        *write = Some((planner.plan(dispatcher.safe_position(), dispatcher.settled()), false));
-        self.write_state()?;
-        self.confirm()?;
-        if is_clean && self.session.sent_up_to > self.database.confirmed {
-            return Err("a session that drained has left events to be sent again".to_owned());
-        }
-        self.restart();
-        Ok(())
-    }
-
-    fn restart(&mut self) {
-        let position = if self.is(Sabotage::ResumeFromLastReceived) {
-            self.session.walsender.sent
-        } else {
-            self.database.confirmed
-        };
-        self.session = Session::start(self.session.number + 1, position, &mut self.database, self.limits, self.now);
-        self.lifecycle.begin_session(self.database.wal_end);
-        if let Some(limit_bytes) = self.spool_limit_bytes
-            && self.lifecycle.may_stream_open_transactions()
-        {
-            self.session.walsender = Walsender::new(position, true);
-            self.session.spool = Spool::new(FailingPages::new(self.random.u64(..)), limit_bytes);
-        }
-        if self.coordinator.is_some() && self.is(Sabotage::IgnoreProgress) {
-            self.session.delivery.dispatcher.send_in_batches(&self.session.lineage);
-        } else if self.coordinator.is_some() {
-            self.session.delivery.send_exactly_once(self.session.lineage.clone(), self.finding);
-        }
-        if !self.is(Sabotage::ForgetHeldAfterCrash) {
-            let held = self.held_topics();
-            self.session.delivery.dispatcher.inherit_held(&held, self.now);
-        }
-        self.broker.drop_producers(|_| true);
-        self.new_producer();
-        self.has_lost_a_report = false;
     }
 
     fn new_producer(&mut self) {
@@ -281,10 +230,20 @@ impl World {
         let Some(coordinator) = &mut self.coordinator else {
             return self.broker.work(&self.database.rows, &mut self.random, is_faulty);
         };
-        let Some(found) = coordinator.work(&mut self.broker, &self.database.rows, &mut self.random, is_faulty)? else {
+        if self.random.bool() {
+            return self.let_kafka_work_for_release(is_faulty);
+        }
+        let Some((_, mut found)) =
+            coordinator.work(&mut self.broker, &self.database.rows, &mut self.random, is_faulty)?
+        else {
             return Ok(());
         };
-        match self.session.delivery.sink_opened(found) {
+        if let Some(found) = &mut found
+            && self.is(Sabotage::ForgetScheduledProgress)
+        {
+            found.scheduled = Default::default();
+        }
+        match self.session.delivery.sink_opened(found.clone()) {
             Opening::First | Opening::AsExpected => {}
             Opening::Overtaken if self.is(Sabotage::CarryOnWhenOvertaken) => {
                 self.session.delivery.dispatcher.send_in_batches(&self.session.lineage);
@@ -297,11 +256,15 @@ impl World {
 
     fn hand_over(&mut self, batch: Batch) -> Result<(), String> {
         for (_, record) in &batch.records {
-            let row = &self.database.rows[record.timestamp_ms() as usize];
+            let number = record.timestamp_ms() as usize;
+            self.check_sending(number)?;
+            let row = &self.database.rows[number];
             if self.database.unreplicated_xids.contains(&row.xid) {
                 return Err("an event was sent that a failover could undo".to_owned());
             }
-            self.session.sent_up_to = self.session.sent_up_to.max(row.end_lsn);
+            if !row.is_scheduled {
+                self.session.sent_up_to = self.session.sent_up_to.max(row.end_lsn);
+            }
         }
         if self.is(Sabotage::AcknowledgeBeforeCommit) && self.coordinator.is_some() {
             self.broker
@@ -321,7 +284,7 @@ impl World {
     }
 
     fn step(&mut self, is_faulty: bool) -> Result<(), String> {
-        match self.random.u8(..27) {
+        match self.random.u8(..30) {
             0..5 => self.read()?,
             5..11 => self.let_kafka_work(is_faulty)?,
             11..16 => self.report(),
@@ -331,6 +294,8 @@ impl World {
             19 => self.diagnose(is_faulty),
             20..23 => self.release(is_faulty)?,
             23..25 => self.map_rows(is_faulty),
+            27..29 => self.read_schedule(),
+            29 => self.read_requests(),
             25 => self.database.unreplicated_xids.clear(),
             _ => self.now += Duration::from_millis(self.random.u64(..1000)),
         }
@@ -349,7 +314,11 @@ impl World {
         }
         self.check_intake()?;
         match self.session.delivery.dispatcher.buffered_bytes() {
-            bytes if bytes > self.limits.buffer_bytes + LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES => {
+            bytes
+                if bytes
+                    > self.limits.buffer_bytes
+                        + self.most_events_past_the_bound() * (LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES) =>
+            {
                 Err(format!("{bytes} bytes are in flight"))
             }
             _ => Ok(()),
@@ -385,10 +354,17 @@ impl World {
     fn perform(&mut self, writes: Vec<EventWrite>) -> Result<(), String> {
         for write in writes {
             let number = write.event().origin.ordinal as usize;
-            if write.event().origin.held.is_some() && !matches!(write, EventWrite::CountAttempt { .. }) {
-                self.database.held.retain(|&other| other != number);
+            let Origin { held, scheduled, .. } = write.event().origin;
+            if !matches!(write, EventWrite::CountAttempt { .. }) {
+                self.database.held.retain(|other, _| Some(*other) != held);
+                self.database.schedule.retain(|other, _| Some(*other) != scheduled);
             }
             match (write, self.database.rows[number].nature) {
+                (EventWrite::Schedule(_), _) => self.put_on_schedule(number),
+                (EventWrite::Park { .. }, _) if self.database.skipped.contains(&number) => {
+                    self.database.parked.insert(number);
+                }
+                (EventWrite::MarkSentIfPending(_), _) if self.database.is_held(number) => {}
                 (EventWrite::MarkSent(_), _) if !self.broker.written.contains(&number) => {
                     return Err(format!("row {number} was marked unsent"));
                 }
@@ -412,11 +388,13 @@ impl World {
 
     /// A write is planned in one step and lands in a later one.
     fn write_state(&mut self) -> Result<(), String> {
-        let Session { write, planner, delivery: DeliveryState { dispatcher, .. }, .. } = &mut self.session;
+        let Session { write, planner, delivery, .. } = &mut self.session;
         let Some((write, finds_wal_end)) = write.take() else {
-            let (safe, settled) = (dispatcher.safe_position(), dispatcher.settled());
+            let (safe, settled) = (delivery.dispatcher.safe_position(), delivery.dispatcher.settled());
             *write = if self.lifecycle.wants_wal_end() {
                 Some((planner.plan(safe, settled), true))
+            } else if delivery.wants_position_stored() {
+                Some((planner.plan(safe, settled), false))
             } else {
                 planner.poll_write(safe, settled, self.now).map(|write| (write, false))
             };
@@ -427,6 +405,7 @@ impl World {
             sample.flushed = write.position;
         }
         planner.written(write, sample, self.now);
+        self.session.delivery.position_stored(write.position);
         if finds_wal_end {
             self.lifecycle.found_wal_end(sample.flushed);
         }
@@ -454,7 +433,9 @@ impl World {
         {
             let is_sent =
                 self.broker.written.contains(&number) && (!row.has_status || self.database.marked.contains(&number));
-            if !is_sent && !self.database.parked.contains(&number) && !self.database.held.contains(&number) {
+            let database = &self.database;
+            let is_settled = is_sent || database.parked.contains(&number) || database.cancelled.contains(&number);
+            if !is_settled && !database.is_held(number) && !database.is_listed(number) {
                 return Err(format!("row {number} is {claim} but neither delivered nor parked"));
             }
         }
@@ -464,8 +445,10 @@ impl World {
 
 /// The row's number travels as the event's ordinal and as the record's timestamp.
 fn event(arena: &mut RecordArena, number: usize, row: &Row) -> Event {
+    let id = number.to_string();
     let parts = Parts {
         topic: TOPICS[row.partition],
+        id: Some(&id),
         value: Some(&[0; LARGEST_EVENT_BYTES][..row.size_bytes]),
         timestamp_ms: number as i64,
         ..Parts::default()
@@ -496,7 +479,8 @@ fn event(arena: &mut RecordArena, number: usize, row: &Row) -> Event {
         lsn: row.end_lsn.0,
         ordinal,
         commit_time_us: commit.time_us,
+        not_before_us: row.is_scheduled.then_some(i64::MAX),
         ..Origin::default()
     };
-    Event { origin, content, row_key: None }
+    Event { origin, content, row_key: row.is_scheduled.then(|| RowKey::from_json("")) }
 }

@@ -25,7 +25,7 @@ pub(crate) async fn answer(sql: &Sql, slot: &str, tables: &[Table], table: u16, 
     Ok(Answer { write_counts: rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?, ..Answer::default() })
 }
 
-pub(crate) async fn ask(sql: &Sql, slot: &str, table: &Table, question: &Question) -> Result<Answer> {
+async fn ask(sql: &Sql, slot: &str, table: &Table, question: &Question) -> Result<Answer> {
     let mut answer = Answer::default();
     let writers =
         async || Ok::<_, Error>(sql.query_one(include_str!("sql/writers.sql"), &[&table.oid]).await?.try_get(0)?);

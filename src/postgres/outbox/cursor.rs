@@ -1,4 +1,4 @@
-//! Reads an outbox's rows in insertion order, as text. Delivery itself never does: this serves resends, replays and checks.
+//! Reads an outbox's rows in insertion order, as text. This serves resends, replays, checks and scheduled events.
 //!
 //! Sending may take hours, and no snapshot or lock may last that long. So the rows are read a step at a time, by their
 //! serials or else from a copy that the server makes at the start.
@@ -37,6 +37,23 @@ pub(crate) struct Cursor<'a> {
     /// The rows and bytes of this step so far.
     read: (usize, usize),
     buffered: VecDeque<SimpleQueryRow>,
+}
+
+/// Chooses a few rows through another table, in an order of its own. They are read in one step.
+#[derive(Clone)]
+pub(crate) struct Join {
+    pub(super) clause: String,
+    pub(super) order: String,
+    /// The SQL for each row's number in that other table.
+    pub(crate) number: String,
+}
+
+/// Which way to read the rows.
+#[derive(Clone, Copy)]
+pub(crate) enum Access<'a> {
+    /// In insertion order. With the table's last serial, each step has a snapshot of its own.
+    InOrder(Option<i64>),
+    Joined(&'a Join),
 }
 
 enum Way {
@@ -110,15 +127,14 @@ pub(crate) async fn last_serial(sql: &Sql, table: &Table) -> Result<Option<i64>>
 
 impl<'a> Cursor<'a> {
     /// In each row, after the table's columns, come a WAL position that is past its snapshot, the bytes of its event that
-    /// were left out for being over `most_bytes`, and then `extras`. With
-    /// `last_serial`, each step has a snapshot of its own.
+    /// were left out for being over `most_bytes`, and then `extras`.
     pub(crate) async fn open(
         sql: &'a Sql,
         table: &'a Table,
         shape: &Shape,
         filter: &Filter,
         extras: &[String],
-        last_serial: Option<i64>,
+        access: Access<'_>,
         most_bytes: usize,
     ) -> Result<Self> {
         let is_raw = encoding::may_fail_to_convert(&sql.server);
@@ -135,6 +151,10 @@ impl<'a> Cursor<'a> {
         let used = table.columns.iter().enumerate().filter(|(index, _)| shape.may_use(*index));
         let left_out = used.map(|(_, own)| excess(own, most_bytes));
         let left_out = left_out.fold("0::bigint".to_owned(), |sum, excess| format!("{sum} + {excess}"));
+        let (last_serial, join) = match access {
+            Access::InOrder(last_serial) => (last_serial, None),
+            Access::Joined(join) => (None, Some(join)),
+        };
         let serial = last_serial.map(|_| order(table));
         let values = columns
             .chain(["(select pg_current_wal_insert_lsn())".to_owned(), left_out])
@@ -142,7 +162,8 @@ impl<'a> Cursor<'a> {
             .chain(serial);
         // Named so, none can be taken for the column that gives the order.
         let values: Vec<String> = values.map(|value| format!(r#"({value}) as " ""#)).collect();
-        let rows = format!("{} from {} where ({filter})", values.join(", "), table.name.to_sql());
+        let joined = join.map_or("", |join| &join.clause);
+        let rows = format!("{} from {} {joined} where ({filter})", values.join(", "), table.name.to_sql());
         let mut cursor = Self {
             sql,
             table,
@@ -154,7 +175,10 @@ impl<'a> Cursor<'a> {
             buffered: VecDeque::new(),
         };
         let whole = Order::of(table).query(&rows, values.len());
-        if let Some(last) = last_serial {
+        if let Some(join) = join {
+            cursor.send(format!("select {rows} order by {}", join.order)).await?;
+            return Ok(cursor);
+        } else if let Some(last) = last_serial {
             cursor.way = Way::BySerial(i64::MIN, last);
         } else if sql.server.is_pooled {
             // A copy would stay on the pooler's session.

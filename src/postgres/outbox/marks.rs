@@ -43,7 +43,11 @@ impl Mark {
         if list.is_empty() {
             return Ok(());
         }
-        let filter = if matches!(self, Self::SentIfPending) { Filter::undelivered(table, None) } else { Filter::all() };
+        let filter = match self {
+            // The progress record passes a held event as it passes one that was sent.
+            Self::SentIfPending => Filter::undelivered(table, None).without(Filter::held(table)),
+            _ => Filter::all(),
+        };
         for search in Search::all(table, rows) {
             let bounds = if table.is_partitioned { search.bounds() } else { "true".to_owned() };
             let statement = format!(

@@ -3,6 +3,7 @@
 use super::bookmark::Bookmark;
 use super::filter::Filter;
 use super::rows::needs;
+use super::schedule;
 use super::tags::Listed;
 use crate::error::Result;
 use crate::postgres::Sql;
@@ -11,7 +12,9 @@ use crate::postgres::store::state::TableState;
 
 pub(crate) struct Pending {
     pub(crate) rows: i64,
-    /// Those of them that were written after the given transaction.
+    /// Those that are not counted above, because their time has not come.
+    pub(crate) early_rows: i64,
+    /// The pending rows that were written after the given transaction.
     pub(crate) new_rows: i64,
 }
 
@@ -24,7 +27,7 @@ pub(crate) async fn count(
     since_xid: Option<u64>,
 ) -> Result<Pending> {
     let horizon = state.and_then(|state| state.horizon);
-    let mut owed = Filter::undelivered(table, horizon);
+    let mut owed = Filter::owed(table, state);
     let declared = Listed::read(sql, table).await?.declared();
     // Marks speak for themselves.
     let state = if table.pending().is_none() { state } else { None };
@@ -42,18 +45,22 @@ pub(crate) async fn count(
     let tallied = owed.clone().and(tallied);
     let new = since_xid.map_or_else(Filter::none, |xid| Filter::all().without(Filter::written_up_to(xid as u32)));
     let held = if has_held && Filter::tells_held(table) { Filter::held(table) } else { Filter::none() };
+    let stored = held.or(schedule::is_listed(table));
+    let early = schedule::is_early(table);
     let query = format!(
-        "select count(*), count(*) filter (where {tallied}), count(*) filter (where {}), count(*) filter (where {new})
+        "select count(*), count(*) filter (where {tallied}), count(*) filter (where {}),
+            count(*) filter (where ({new}) and not ({early})), count(*) filter (where {early})
         from {} where {}",
-        tallied.clone().and(held.clone()),
+        tallied.clone().and(stored.clone()),
         table.name.to_sql(),
-        owed.without(declared).or(held).of_events(table),
+        owed.without(declared).or(stored).of_events(table),
     );
     let row = sql.query_one(&query, &[]).await.map_err(needs(sql, table, "select"))?;
-    let (all, tallied, held): (i64, i64, i64) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-    // A held event is settled, and is still pending.
+    let (all, tallied, stored): (i64, i64, i64) = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+    let early: i64 = row.try_get(4)?;
+    // An event that is held or on the schedule is settled, and is still owed.
     let settled = tally.map_or(0, |count| count.events.try_into().unwrap_or(i64::MAX)).min(tallied);
-    Ok(Pending { rows: all - (settled - held).max(0), new_rows: row.try_get(3)? })
+    Ok(Pending { rows: (all - (settled - stored).max(0) - early).max(0), early_rows: early, new_rows: row.try_get(3)? })
 }
 
 /// Whether the table has a row for each insert in the slot's WAL that is not settled. It has `pending` pending rows.

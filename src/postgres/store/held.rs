@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use pgwire_replication::Lsn;
 use sha2::{Digest, Sha256};
 use tokio_postgres::types::PgLsn;
 
 use super::dead_letters::storable;
-use crate::delivery::HeldTopic;
+use crate::delivery::{HeldTopic, Progress};
 use crate::error::{Error, Result};
 use crate::mapping::{Content, Event, Origin, Record, RowKey};
 use crate::postgres::Sql;
@@ -27,6 +28,34 @@ pub(crate) async fn topics(sql: &Sql, slot: &str) -> Result<Vec<HeldTopic>> {
         })
     };
     sql.query(query, &[&slot]).await?.iter().map(read).collect()
+}
+
+/// The furthest position of any topic's last event.
+pub(crate) async fn last_position(sql: &Sql, slot: &str) -> Result<Lsn> {
+    let query = "select last.lsn from outbox_relay.held_topics as sums, lateral (
+            select lsn from outbox_relay.held_events where (slot, topic) = (sums.slot, sums.topic) order by id desc limit 1
+        ) as last where slot = $1 and last.lsn <= pg_current_wal_insert_lsn() order by 1 desc limit 1";
+    let row = sql.query_opt(query, &[&slot]).await?;
+    Ok(Lsn(row.map(|row| row.try_get::<_, PgLsn>(0)).transpose()?.map_or(0, u64::from)))
+}
+
+/// The topic and the number of each held event that has this id.
+#[cfg(feature = "cli")]
+pub(crate) async fn with_id(sql: &Sql, slot: &str, id: &str) -> Result<Vec<(String, i64)>> {
+    // A logical message's id is only in its record.
+    let query = "select topic, id, record from outbox_relay.held_events where slot = $1
+        and (id_hash = hashtextextended($2, 0) and event_id = $2
+            or id_hash = hashtextextended('', 0) and position(convert_to($2, 'UTF8') in record) > 0)
+        order by id";
+    let mut found = Vec::new();
+    let visit = |row: tokio_postgres::Row| {
+        if Record::from_stored_form(row.try_get(2)?, 0, None).id() == Some(id) {
+            found.push((row.try_get(0)?, row.try_get(1)?));
+        }
+        Ok(())
+    };
+    sql.for_each(query, &[&slot, &id], visit).await?;
+    Ok(found)
 }
 
 /// Whether any slot holds an event.
@@ -139,6 +168,21 @@ impl<'a> HeldEvents<'a> {
         let last = "select coalesce(max(id), 0) from outbox_relay.held_events where slot = $1 and topic = $2";
         let last = sql.query_one(last, &parameters).await?.try_get(0)?;
         Ok(Self { sql, slot, topic, read_to: 0, last })
+    }
+
+    /// Leaves out all but this event.
+    #[cfg(feature = "cli")]
+    pub(crate) fn narrow_to(&mut self, number: i64) {
+        (self.read_to, self.last) = (number - 1, number);
+    }
+
+    /// Whether the event that a release's progress record names is still held.
+    pub(crate) async fn has(&self, sent: &Progress) -> Result<bool> {
+        let query = "select from outbox_relay.held_events
+            where slot = $1 and topic = $2 and id = $3 and lsn = $4 and timestamp_ms = $5";
+        let (number, lsn) = (sent.ordinal.cast_signed(), PgLsn::from(sent.commit.lsn.0));
+        let parameters: [&dyn Parameter; _] = [&self.slot, &self.topic, &number, &lsn, &(sent.commit.time_us / 1000)];
+        Ok(self.sql.query_opt(query, &parameters).await?.is_some())
     }
 
     /// Empty after the last.

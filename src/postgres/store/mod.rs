@@ -12,6 +12,8 @@ pub(crate) mod parked_events;
 pub(crate) mod pauses;
 pub(crate) mod pieces;
 pub(crate) mod reports;
+pub(crate) mod scheduled;
 pub(crate) mod signing_key;
+pub(crate) mod skips;
 pub(crate) mod state;
 pub(crate) mod unsent_rows;

@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::dead_letters::storable;
+use crate::delivery::bottleneck::Bottleneck;
 use crate::error::Result;
 use crate::postgres::Sql;
 use crate::stored_json;
@@ -35,8 +36,14 @@ pub(crate) async fn tell_troubles(sql: &Sql, slot: &str, epoch: Option<i64>, tro
     sql.execute(include_str!("sql/tell_troubles.sql"), &[&slot, &epoch, &troubles]).await.map(drop)
 }
 
+pub(crate) async fn tell_bottleneck(sql: &Sql, slot: &str, epoch: i64, bottleneck: Option<Bottleneck>) -> Result<()> {
+    let statement = "update outbox_relay.slots set bottleneck = $3 where slot = $1 and epoch = $2 and bottleneck is distinct from $3";
+    sql.execute(statement, &[&slot, &epoch, &bottleneck.map(Bottleneck::name)]).await.map(drop)
+}
+
 #[cfg(feature = "cli")]
 pub(crate) struct Report {
+    pub(crate) bottleneck: Option<Bottleneck>,
     /// With its age in seconds. `None` if nothing has moved of late.
     pub(crate) pace: Option<(Pace, f64)>,
     pub(crate) troubles: Vec<String>,
@@ -47,10 +54,13 @@ pub(crate) struct Report {
 pub(crate) async fn read(sql: &Sql, slot: &str, is_held: bool) -> Result<Report> {
     let query = "select case when $2 and updated_at > now() - interval '5 seconds' then pace end,
             date_part('epoch', now() - updated_at),
-            case when coalesce(troubled_at > now() - interval '10 seconds', $2) then troubles end
+            case when coalesce(troubled_at > now() - interval '10 seconds', $2) then troubles end,
+            case when $2 then bottleneck end
         from outbox_relay.slots where slot = $1";
     let row = sql.query_one(query, &[&slot, &is_held]).await?;
+    let bottleneck: Option<&str> = row.try_get(3)?;
     Ok(Report {
+        bottleneck: Bottleneck::ALL.into_iter().find(|known| Some(known.name()) == bottleneck),
         pace: row.try_get::<_, Option<&str>>(0)?.and_then(Pace::decode).zip(Some(row.try_get(1)?)),
         troubles: row.try_get::<_, Option<Vec<String>>>(2)?.unwrap_or_default(),
     })

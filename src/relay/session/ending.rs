@@ -10,6 +10,7 @@ use super::{FAREWELL_TIME, Session};
 use crate::clock::within;
 use crate::delivery::{SessionEnd, StateWrite};
 use crate::error::{Error, ErrorKind, Result};
+use crate::postgres::catalog::patterns;
 use crate::postgres::catalog::slot::Slot;
 use crate::postgres::{Reconnecting, Replication};
 use crate::relay::abort::{Abort, in_time};
@@ -27,11 +28,14 @@ impl Session<'_> {
         let is_steady = survey.tables.iter().zip(&survey.coverage).all(|(table, coverage)| {
             (coverage.is_via_root || !table.is_partitioned) && table.facts.block.only.is_none()
         });
+        // A table that comes or goes by a pattern changes no event's number in its transaction.
+        let named = survey.tables.iter().zip(&survey.coverage);
+        let named = named.filter(|(table, _)| !patterns::is_only_matched(&self.context.settings, &table.name));
         (is_steady && !self.context.settings.is_exactly_once).then(|| StreamIdentity {
             system_identifier: server.system_identifier,
             started_at: server.started_at,
             timeline: self.reader.source.stream.timeline,
-            tables: survey.coverage.iter().map(|coverage| coverage.identity.clone()).collect(),
+            tables: named.map(|(_, coverage)| coverage.identity.clone()).collect(),
         })
     }
 
@@ -83,9 +87,9 @@ impl Session<'_> {
             return Err(halt.into());
         }
         if is_clean {
-            tracing::info!("stopped at {}", write.position)
+            tracing::info!(lsn = %write.position, "stopped at {}", write.position)
         } else {
-            tracing::warn!("stopped at {} with events unacknowledged; they stay in the slot", write.position)
+            tracing::warn!(lsn = %write.position, "stopped at {} with events unacknowledged; they stay in the slot", write.position)
         }
         let end = self.history.lifecycle.session_end();
         let outcome = match end {
@@ -108,6 +112,10 @@ impl Session<'_> {
         }
         if is_clean {
             self.state.advance_slot_to_wal_end(self.reader.source.large_until).await;
+        }
+        if self.pipeline.delivery().dispatcher.is_paused() {
+            return Err(Error::setup("the relay has not caught up, because every topic is paused")
+                .with_hint("Run `outbox-relay resume` first."));
         }
         match self.pipeline.delivery().dispatcher.holds.troubles().next() {
             Some((topic, cause, _)) => {

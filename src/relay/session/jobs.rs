@@ -1,17 +1,23 @@
 //! The session's work on the state connection: storing the position, inspecting the slot, and the audit's queries.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::task::JoinError;
 
 use super::Session;
 use super::confirming::standby_facts;
+use crate::delivery::bottleneck::Bottleneck;
 use crate::delivery::{Restart, Sample, StateWrite};
 use crate::error::{Error, Result};
+use crate::postgres::store::pauses;
 use crate::relay::abort::{Abort, in_time_or_abort};
 use crate::relay::auditor::{self, QueryResult};
-use crate::relay::inspection::{self, Inspection, TopicTrouble};
+use crate::relay::inspection::{self, Inspection, Report, TopicTrouble};
 use crate::relay::slot_state::StateUpdate;
+use crate::telemetry::metrics;
+
+/// A broker that has throttled the relay within this time is taken to do so still.
+const QUOTA_MEMORY: Duration = Duration::from_secs(30);
 
 /// The result of a job on the state connection. One runs at a time.
 pub(super) enum Job {
@@ -24,7 +30,7 @@ pub(super) enum Job {
         list_changes: usize,
         standby_facts: (bool, u64),
     },
-    Inspected(Inspection, (bool, u64)),
+    Inspected(Box<Inspection>),
     /// With the number of changes to the list of unsent rows that were stored first.
     Queried(QueryResult, usize),
     /// The name of a table that is now to be audited in another way, or not at all.
@@ -42,7 +48,7 @@ impl Session<'_> {
         let finds_wal_end = lifecycle.wants_wal_end();
         let write = if !finds_wal_end && !self.state.table_changes.may_write(now) {
             None
-        } else if finds_wal_end || delivery.audit.poll_flush() {
+        } else if finds_wal_end || delivery.audit.poll_flush() || delivery.wants_position_stored() {
             Some(self.positions.planner.plan(safe, settled))
         } else {
             self.positions.planner.poll_write(safe, settled, now)
@@ -56,7 +62,7 @@ impl Session<'_> {
                 Ok(Job::Wrote { write, sample, started_at: now, finds_wal_end, list_changes, standby_facts })
             }));
         } else if self.monitor.poll_due(now) {
-            self.start_inspection();
+            self.start_inspection(now);
         } else if lifecycle.is_draining() {
             // The rest is for the audit, which can wait for the next session.
         } else if let Some(table) = self.auditor.indexes_to_recheck.pop() {
@@ -74,7 +80,14 @@ impl Session<'_> {
         }
     }
 
-    fn start_inspection(&mut self) {
+    fn start_inspection(&mut self, now: Instant) {
+        let is_throttled =
+            now.checked_sub(QUOTA_MEMORY).is_some_and(|since| self.context.health.was_throttled_since(since));
+        let bottleneck = match self.stopwatch.verdict(now) {
+            Some(Bottleneck::Kafka) if is_throttled => Some(Bottleneck::Quota),
+            other => other,
+        };
+        metrics::set_bottleneck(bottleneck.map(Bottleneck::name));
         let dispatcher = &mut self.pipeline.delivery_mut().dispatcher;
         dispatcher.holds.counting();
         let held = dispatcher.holds.troubles().map(|(topic, cause, is_awaited)| (topic, cause.to_owned(), is_awaited));
@@ -82,11 +95,34 @@ impl Session<'_> {
         let topics = topics
             .map(|(topic, cause, is_awaited)| TopicTrouble { topic: topic.to_owned(), cause, is_awaited })
             .collect();
-        let (state, own, count_at) = (self.state.clone(), self.context.health.troubles(), self.monitor.count_at);
+        let pauses_in_force = dispatcher.pauses_in_force().cloned();
+        let report = Report { troubles: self.context.health.troubles(), topics, bottleneck, pauses_in_force };
+        let (state, memory) = (self.state.clone(), self.inspected.clone());
         self.job.spawn(in_time_or_abort(async move {
-            let inspection = inspection::inspect(&state, own, topics, count_at).await?;
-            Ok(Job::Inspected(inspection, standby_facts(&state.connection).await?))
+            Ok(Job::Inspected(Box::new(inspection::inspect(&state, report, memory).await?)))
         }));
+    }
+
+    async fn take_inspection(&mut self, found: Inspection) -> Result<(), Abort> {
+        let now = Instant::now();
+        self.inspected = found.memory;
+        self.monitor.seen(&found.slot, found.walsender, self.reader.received, self.context);
+        // A stream that is not read cannot say that it has ended.
+        if self.monitor.is_ending() || found.slot.active_pid.is_none() && self.reader.source.has_left_stream() {
+            return Err(Error::unavailable("postgres has ended the stream").into());
+        }
+        self.monitor.note_cleanup_blockers(found.cleanup_blockers, now);
+        self.monitor.note_pauses(&found.pauses, now);
+        self.learn_standby_facts(found.standby_facts);
+        self.confirm(false).await?;
+        if found.is_handed_over {
+            self.history.lifecycle.restart(Restart::HandedOver, now);
+        }
+        let dispatcher = &mut self.pipeline.delivery_mut().dispatcher;
+        dispatcher.counted_held(&found.held, now);
+        dispatcher.follow_pauses(pauses::in_terms_of_delivery(&found.pauses), now);
+        dispatcher.follow_skips(found.skips, now);
+        Ok(())
     }
 
     pub(super) fn state_update(&mut self, write: StateWrite, now: Instant) -> StateUpdate {
@@ -109,6 +145,7 @@ impl Session<'_> {
         match job.map_err(|error| Error::unavailable(error.to_string()))?? {
             Job::Wrote { write, sample, started_at, finds_wal_end, list_changes, standby_facts } => {
                 self.pipeline.delivery_mut().audit.list_stored(list_changes);
+                self.pipeline.delivery_mut().position_stored(write.position);
                 self.positions.confirmation.stored(write.position, sample.own_xid);
                 self.learn_standby_facts(standby_facts);
                 self.positions.planner.written(write, sample, Instant::now());
@@ -119,20 +156,7 @@ impl Session<'_> {
                 }
                 self.confirm(true).await?;
             }
-            Job::Inspected(Inspection { slot, walsender, held, cleanup_blockers, count_at }, standby_facts) => {
-                self.monitor.count_at = count_at;
-                self.monitor.seen(&slot, walsender, self.reader.received, self.context);
-                // A stream that is not read cannot say that it has ended.
-                if self.monitor.is_ending() || slot.active_pid.is_none() && self.reader.source.has_left_stream() {
-                    return Err(Error::unavailable("postgres has ended the stream").into());
-                }
-                self.monitor.note_cleanup_blockers(cleanup_blockers, Instant::now());
-                self.learn_standby_facts(standby_facts);
-                self.confirm(false).await?;
-                if self.context.kafka.is_some() {
-                    self.pipeline.delivery_mut().dispatcher.counted_held(&held, Instant::now());
-                }
-            }
+            Job::Inspected(found) => self.take_inspection(*found).await?,
             Job::Queried(answered, list_changes) => {
                 self.pipeline.delivery_mut().audit.list_stored(list_changes);
                 self.auditor.answered(answered, self.pipeline.delivery_mut());

@@ -8,7 +8,7 @@ use super::{Session, in_stream};
 use crate::delivery::Restart;
 use crate::delivery::chunking::Ending;
 use crate::error::{Error, Result, printable};
-use crate::mapping::Layout;
+use crate::mapping::{Layout, Role};
 use crate::pgoutput::Relation;
 use crate::postgres::catalog::Table;
 use crate::postgres::encoding;
@@ -86,10 +86,17 @@ impl Session<'_> {
         let table = &self.state.survey.tables[usize::from(index)];
         let shows_status = source.shape().layout.as_ref().is_ok_and(Layout::has_status);
         self.state.check_publication().await?;
-        if shows_status && table.status.is_none() {
-            let current = Table::find(&*connection.sql().await?, &table.name, settings).await?;
-            if current.is_some_and(|current| current.status.is_some()) {
+        let shows_time = source.shape().layout.as_ref().is_ok_and(|layout| layout.slot(Role::NotBefore).is_some());
+        let (gains_status, gains_time) =
+            (shows_status && table.status.is_none(), shows_time && table.not_before_column().is_none());
+        if (gains_status || gains_time)
+            && let Some(current) = Table::find(&*connection.sql().await?, &table.name, settings).await?
+        {
+            if gains_status && current.status.is_some() {
                 return Err(Abort::Restart(Restart::NewStatusColumns(table.name.to_string())));
+            }
+            if gains_time && current.not_before_column().is_some() {
+                return Err(Abort::Restart(Restart::NewTimeColumn(table.name.to_string())));
             }
         }
         if let Some(roles) = &source.new_roles {

@@ -39,13 +39,8 @@ pub(in crate::relay) async fn until_more(
         if now > count {
             return;
         }
-        // Without a sender, nothing would tell of a change.
         if has_failed || changes.changed().await.is_err() {
             tokio::time::sleep(PAUSE_AFTER_FAILURE - SHORTEST_PAUSE).await;
         }
     }
-}
-
-pub(in crate::relay) async fn until_more_than(count: usize, context: Context, server: Server) {
-    until_more(count, context, server, watch::channel(()).1).await
 }

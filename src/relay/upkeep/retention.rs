@@ -12,8 +12,8 @@ use crate::postgres::catalog::{self, Table};
 use crate::postgres::outbox::dates::{self, Dates};
 use crate::postgres::outbox::deletion::{Refused, Sweep};
 use crate::postgres::outbox::filter::Filter;
-use crate::postgres::outbox::rows;
 use crate::postgres::outbox::tags::Listed;
+use crate::postgres::outbox::{rows, schedule};
 use crate::postgres::store::state::{self, TableState};
 use crate::postgres::store::{cleanup_blockers, held};
 use crate::postgres::{Reconnecting, Server, Sql, Survey};
@@ -23,6 +23,8 @@ use crate::telemetry::metrics;
 /// A sweep ends with a search that finds nothing, which may read the whole table. The pause is this many times as long.
 const PAUSE_PER_SEARCH: u32 = 50;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
+/// For a longer pause, the connection is closed.
+const LONGEST_IDLE_TIME: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
 pub(crate) struct Retention {
@@ -98,7 +100,11 @@ impl Retention {
                     PAUSE_AFTER_FAILURE
                 }
             };
-            tokio::time::sleep(pause.max(usual_pause)).await;
+            let pause = pause.max(usual_pause);
+            if pause > LONGEST_IDLE_TIME {
+                sql.close().await;
+            }
+            tokio::time::sleep(pause).await;
         }
     }
 
@@ -125,7 +131,7 @@ impl Retention {
             if note != retained.note {
                 has_news = true;
                 if let Some(note) = &note {
-                    tracing::warn!("{}", printable(note));
+                    tracing::warn!(table = %retained.name, "{}", printable(note));
                 }
                 retained.note = note;
             }
@@ -161,7 +167,9 @@ impl Retention {
             let states = state::all_tables(sql).await?;
             let passed = self.passed_by_all(index, retained.has_serials, table, &states);
             let mut passed = passed.and(old.clone()).without(Filter::oversized(table));
-            // A held event or an unsent row is stored before any horizon passes its row, so these come after the states.
+            // A held event, an entry of the schedule or an unsent row is stored before any horizon passes its row, so these
+            // come after the states.
+            passed = passed.without(schedule::is_early(table)).without(schedule::is_listed(table));
             if held::has_any(sql).await? {
                 passed = passed.without(Filter::held(table));
             }

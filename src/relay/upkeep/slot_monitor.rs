@@ -10,12 +10,15 @@ use crate::pipeline::Context;
 use crate::postgres::Report;
 use crate::postgres::catalog::slot::Slot;
 use crate::postgres::catalog::walsender::Walsender;
+use crate::postgres::store::pauses::Pause;
 use crate::postgres::store::state::SlotOrigin;
 use crate::relay::abort::{Abort, in_time_or_abort};
 use crate::relay::slot_state::SlotState;
 use crate::telemetry::Concern;
 
 const INTERVAL: Duration = Duration::from_secs(2);
+/// The same after a new pause, since `pause` waits to hear that it is in force.
+const PAUSE_INTERVAL: Duration = Duration::from_millis(200);
 /// Every status asks for a reply, and a walsender that is decoding answers within half of `wal_sender_timeout`.
 const SILENCE_TIME: Duration = Duration::from_secs(25);
 /// For a walsender that has the slot and seems to have nothing to do.
@@ -26,8 +29,8 @@ const HELD_BACK_INSPECTIONS: u32 = 3;
 
 pub(crate) struct SlotMonitor {
     due_at: Instant,
-    /// When the dead letters may next be counted.
-    pub(crate) count_at: Instant,
+    /// The topics that are paused. `None` stands for all.
+    paused: Vec<Option<String>>,
     is_at_risk: bool,
     /// Where the stream stood while it waited for standbys, and for how many inspections.
     held_back: (Lsn, u32),
@@ -44,7 +47,7 @@ impl SlotMonitor {
     pub(crate) fn new(now: Instant) -> Self {
         Self {
             due_at: now,
-            count_at: now,
+            paused: Vec::new(),
             is_at_risk: false,
             held_back: (Lsn::ZERO, 0),
             last_warning: String::new(),
@@ -95,6 +98,21 @@ impl SlotMonitor {
                 tracing::warn!("{}", printable(&blocker));
             }
         }
+    }
+
+    pub(crate) fn note_pauses(&mut self, pauses: &[Pause], now: Instant) {
+        let paused: Vec<Option<String>> = pauses.iter().map(|pause| pause.topic.clone()).collect();
+        let describe = |topic: &Option<String>| {
+            printable(&topic.as_ref().map_or("every topic".to_owned(), |topic| format!("topic {topic}")))
+        };
+        for topic in paused.iter().filter(|topic| !self.paused.contains(topic)) {
+            tracing::warn!(topic, "{} is paused, and its events wait until `outbox-relay resume`", describe(topic));
+            self.due_at = now + PAUSE_INTERVAL;
+        }
+        for topic in self.paused.iter().filter(|topic| !paused.contains(topic)) {
+            tracing::info!(topic, "the pause of {} has ended, and its events are sent in order", describe(topic));
+        }
+        self.paused = paused;
     }
 
     /// Fails if the link is dead. A walsender that hears nothing for 20 s lets go of the slot, so one that keeps it is

@@ -2,10 +2,13 @@
 
 use std::collections::VecDeque;
 
+use pgwire_replication::Lsn;
+
 use super::{Sabotage, TOPICS, World, event};
 use crate::delivery::simulation::broker::Sickness;
-use crate::delivery::simulation::database::PARTITIONS;
-use crate::delivery::{Ailment, Dispatcher, HeldTopic, Outcome, Released, Ticket};
+use crate::delivery::simulation::database::{LARGEST_EVENT_BYTES, PARTITIONS};
+use crate::delivery::{Ailment, DeliveryState, Dispatcher, HeldTopic, Lineage, Opening, Outcome, Released, Ticket};
+use crate::mapping::Origin;
 
 /// Releases are numbered apart from sessions.
 const FIRST_RELEASE: u64 = 1 << 32;
@@ -13,8 +16,11 @@ const FIRST_RELEASE: u64 = 1 << 32;
 pub(super) struct Release {
     number: u64,
     partition: usize,
-    dispatcher: Dispatcher,
-    unread: VecDeque<usize>,
+    delivery: DeliveryState,
+    /// Each event's number among the held, and its row.
+    unread: VecDeque<(i64, usize)>,
+    /// It sends nothing before this position is stored.
+    awaited: Lsn,
 }
 
 impl World {
@@ -23,9 +29,9 @@ impl World {
         self.broker.sickness[self.random.usize(..PARTITIONS)] = sickness;
     }
 
-    /// With room to hold, the slot must pass every row while topics stay sick.
+    /// With room to hold, the slot must pass every row while topics stay sick or paused.
     pub(super) fn outlast_sickness(&mut self) -> Result<(), String> {
-        if self.coordinator.is_some() || self.limits.hold_limit_bytes < 1 << 30 {
+        if self.database.pauses.everything || self.limits.hold_limit_bytes < 1 << 30 {
             return Ok(());
         }
         for _ in 0..self.most_calm_steps() {
@@ -44,7 +50,7 @@ impl World {
     pub(super) fn held_topics(&mut self) -> Vec<HeldTopic> {
         let mut topics =
             TOPICS.map(|topic| HeldTopic { topic: topic.to_owned(), cause: String::new(), events: 0, bytes: 0 });
-        for number in self.database.held.clone() {
+        for number in self.database.held.clone().into_values() {
             let bytes = self.size(number) as i64;
             let topic = &mut topics[self.database.rows[number].partition];
             topic.events += 1;
@@ -54,11 +60,14 @@ impl World {
     }
 
     pub(super) fn store_held(&mut self, number: usize) -> Result<(), String> {
-        if !self.database.held.contains(&number) && !self.is(Sabotage::HoldWithoutStoring) {
-            self.database.held.push(number);
+        if !self.database.is_held(number) && !self.is(Sabotage::HoldWithoutStoring) {
+            self.database.last_number += 1;
+            self.database.held.insert(self.database.last_number, number);
         }
+        // Exactly-once holds a transaction to its end, and the largest has twelve rows.
+        let excess = if self.coordinator.is_some() { 12 * (LARGEST_EVENT_BYTES as u64 + 100) } else { 0 };
         match self.held_topics().iter().map(|topic| topic.bytes.cast_unsigned()).sum::<u64>() {
-            bytes if bytes > self.limits.hold_limit_bytes => Err(format!("{bytes} bytes are held")),
+            bytes if bytes > self.limits.hold_limit_bytes + excess => Err(format!("{bytes} bytes are held")),
             _ => Ok(()),
         }
     }
@@ -88,9 +97,8 @@ impl World {
         let holds = &mut self.session.delivery.dispatcher.holds;
         let topic = holds.poll_release(self.now)?;
         let partition = TOPICS.iter().position(|name| *name == topic)?;
-        let held = self.database.held.iter().copied();
-        let mut unread: VecDeque<usize> =
-            held.filter(|&number| self.database.rows[number].partition == partition).collect();
+        let held = self.database.held.iter().map(|(held, row)| (*held, *row));
+        let mut unread: VecDeque<_> = held.filter(|(_, row)| self.database.rows[*row].partition == partition).collect();
         if self.broker.sickness[partition] == Some(Sickness::Silent) {
             holds.released(Released::Not(None), self.now);
             return None;
@@ -100,37 +108,92 @@ impl World {
         }
         self.releases += 1;
         let number = FIRST_RELEASE + self.releases;
-        self.broker.new_producer(number);
-        Some(Release {
-            number,
-            partition,
-            dispatcher: Dispatcher::new(Default::default(), self.limits, number),
-            unread,
-        })
+        let mut delivery = DeliveryState::new(Dispatcher::new(Lsn::ZERO, self.limits, number), self.now);
+        if self.coordinator.is_some() {
+            delivery.send_exactly_once(Lineage::default(), None);
+        }
+        self.new_producer_for_release(number, partition);
+        let awaited = self.session.delivery.dispatcher.release_awaits();
+        Some(Release { number, partition, delivery, unread, awaited })
+    }
+
+    fn new_producer_for_release(&mut self, number: u64, partition: usize) {
+        match self.coordinator {
+            Some(_) => self.release_coordinators[partition].new_producer(number),
+            None => self.broker.new_producer(number),
+        }
+    }
+
+    pub(super) fn let_kafka_work_for_release(&mut self, is_faulty: bool) -> Result<(), String> {
+        let running = self.session.release.as_ref().map(|release| release.partition);
+        let partition = running.filter(|_| self.random.u8(..4) > 0).unwrap_or_else(|| self.random.usize(..PARTITIONS));
+        let opened = self.release_coordinators[partition].work(
+            &mut self.broker,
+            &self.database.rows,
+            &mut self.random,
+            is_faulty,
+        )?;
+        let Some((owner, found)) = opened else { return Ok(()) };
+        let Some(release) = self.session.release.as_mut().filter(|release| release.number == owner) else {
+            return Ok(());
+        };
+        let sent = found.as_ref().map(|record| record.progress.ordinal.cast_signed());
+        match release.delivery.sink_opened(found) {
+            Opening::First => {
+                if let Some(sent) = sent.filter(|sent| self.database.held.contains_key(sent))
+                    && self.sabotage != Some(Sabotage::ForgetReleasesProgress)
+                {
+                    release.delivery.skip_released(sent);
+                }
+            }
+            Opening::AsExpected => {}
+            Opening::Overtaken => {
+                self.session.release = None;
+                self.session.delivery.dispatcher.holds.released(Released::Not(None), self.now);
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn release(&mut self, is_faulty: bool) -> Result<(), String> {
         let Some(mut release) = self.session.release.take().or_else(|| self.start_release()) else { return Ok(()) };
-        let Release { number: own, dispatcher, unread, partition } = &mut release;
-        if let Some(number) = unread.pop_front_if(|_| dispatcher.has_room()) {
-            let mut held = event(&mut self.arena, number, &self.database.rows[number]);
-            held.origin.held = Some(number as i64);
-            dispatcher.admit(held, self.now);
+        let Release { number: own, delivery, unread, partition, awaited } = &mut release;
+        let session = &self.session.delivery;
+        let must_stop = session.dispatcher.holds.must_stop_release();
+        let may_send = session.stored_position() >= session.dispatcher.release_awaits().min(*awaited)
+            || self.is(Sabotage::ReleaseBeforePositionIsStored);
+        if let Some((held, number)) = unread.pop_front_if(|_| delivery.has_room() && may_send && !must_stop) {
+            let mut event = event(&mut self.arena, number, &self.database.rows[number]);
+            event.origin = Origin { held: Some(held), xid: None, not_before_us: None, ..event.origin };
+            delivery.admit_all(vec![event], self.now);
         }
+        let dispatcher = &mut delivery.dispatcher;
         if dispatcher.poll_reset(self.now) {
-            self.broker.new_producer(*own);
+            self.new_producer_for_release(*own, *partition);
         }
-        for (ticket, record) in dispatcher.poll_batch(self.now).into_iter().flat_map(|batch| batch.records) {
-            let number = record.timestamp_ms() as usize;
-            self.broker.accept(*own, ticket, number, &self.database.rows[number]);
+        if let Some(batch) = dispatcher.poll_batch(self.now) {
+            let records: Vec<_> =
+                batch.records.iter().map(|(ticket, record)| (*ticket, record.timestamp_ms() as usize)).collect();
+            for &(ticket, number) in &records {
+                self.check_sending(number)?;
+                if self.coordinator.is_none() {
+                    self.broker.accept(*own, ticket, number, &self.database.rows[number]);
+                }
+            }
+            if self.coordinator.is_some() {
+                self.release_coordinators[*partition].accept(records, batch.progress, batch.is_trial);
+            }
         }
-        if let Some(writes) = dispatcher.poll_writes() {
+        if self.random.bool()
+            && let Some(writes) = dispatcher.poll_writes()
+        {
             self.perform(writes)?;
             dispatcher.writes_done();
         }
         let gives_up = (is_faulty || self.broker.sickness[*partition].is_some()) && self.random.u8(..30) == 0;
         let outcome = match dispatcher.oldest() {
             None if unread.is_empty() => Released::All(dispatcher.settled()),
+            None if must_stop => Released::Not(None),
             _ if gives_up => Released::Not(None),
             _ => {
                 self.session.release = Some(release);
@@ -148,7 +211,7 @@ impl World {
 
     pub(super) fn report_to_release(&mut self, number: u64, ticket: Ticket, outcome: Outcome) {
         if let Some(release) = self.session.release.as_mut().filter(|release| release.number == number) {
-            release.dispatcher.report(ticket, outcome, self.now);
+            release.delivery.dispatcher.report(ticket, outcome, self.now);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The progress record: its format, its topic, and reading it back.
 //!
 //! Format 1 is a JSON object of `version`, `timeline`, `commit_lsn`, `xid`, `commit_time_us` (since 1970), `ordinal`
-//! and `scope`. Its key is the relay's transactional id, and it is always on partition 0.
+//! and `scope`. If it names scheduled events, it also has their numbers in `scheduled`, and `scheduled_read_at_us`. Its key is the relay's transactional id, and it is always on partition 0.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,7 +13,7 @@ use rdkafka::{Message, Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::time_limit;
-use crate::delivery::{Commit, Progress};
+use crate::delivery::{Commit, Progress, ProgressRecord, SentScheduled};
 use crate::error::{Error, Result};
 use crate::mapping::{Parts, Record, RecordArena};
 use crate::sink::kafka::admin::Admin;
@@ -35,10 +35,15 @@ struct Stored {
     ordinal: u64,
     /// In hex.
     scope: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    scheduled: Vec<i64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    scheduled_read_at_us: Option<i64>,
 }
 
-pub(super) fn record(arena: &mut RecordArena, topic: &str, id: &str, progress: &Progress) -> Record {
-    let &Progress { timeline, commit: Commit { lsn, xid, time_us }, ordinal, scope } = progress;
+pub(super) fn record(arena: &mut RecordArena, topic: &str, id: &str, content: ProgressRecord) -> Record {
+    let Progress { timeline, commit: Commit { lsn, xid, time_us }, ordinal, scope } = content.progress;
+    let SentScheduled { numbers, read_at_us } = content.scheduled;
     let stored = Stored {
         timeline,
         commit_lsn: lsn.to_string(),
@@ -46,6 +51,8 @@ pub(super) fn record(arena: &mut RecordArena, topic: &str, id: &str, progress: &
         commit_time_us: time_us,
         ordinal,
         scope: format!("{scope:x}"),
+        scheduled_read_at_us: (!numbers.is_empty()).then_some(read_at_us),
+        scheduled: numbers,
     };
     let value = stored_json::encode(1, stored);
     let parts = Parts {
@@ -58,15 +65,19 @@ pub(super) fn record(arena: &mut RecordArena, topic: &str, id: &str, progress: &
     arena.build(&parts, std::iter::empty())
 }
 
-fn decode(bytes: &[u8]) -> Option<Progress> {
-    let Stored { timeline, commit_lsn, xid, commit_time_us, ordinal, scope } = stored_json::decode(1, bytes)?;
-    let commit = Commit { lsn: Lsn::parse(&commit_lsn).ok()?, xid, time_us: commit_time_us };
-    Some(Progress { timeline, commit, ordinal, scope: u64::from_str_radix(&scope, 16).ok()? })
+fn decode(bytes: &[u8]) -> Option<ProgressRecord> {
+    let stored: Stored = stored_json::decode(1, bytes)?;
+    let commit = Commit { lsn: Lsn::parse(&stored.commit_lsn).ok()?, xid: stored.xid, time_us: stored.commit_time_us };
+    let scope = u64::from_str_radix(&stored.scope, 16).ok()?;
+    Some(ProgressRecord {
+        progress: Progress { timeline: stored.timeline, commit, ordinal: stored.ordinal, scope },
+        scheduled: SentScheduled { numbers: stored.scheduled, read_at_us: stored.scheduled_read_at_us.unwrap_or(0) },
+    })
 }
 
 /// The last committed progress of this id, after creating the topic if it is missing. Earlier producers must have
 /// been fenced.
-pub(super) async fn read(cluster: &Arc<Cluster>, topic: &str, id: &str) -> Result<Option<Progress>> {
+pub(super) async fn read(cluster: &Arc<Cluster>, topic: &str, id: &str) -> Result<Option<ProgressRecord>> {
     let asker = cluster.clone();
     let name = topic.to_owned();
     let key = id.to_owned();
@@ -174,8 +185,10 @@ mod tests {
         let stored = r#"{"commit_lsn":"1/AB","commit_time_us":1772359200123456,"ordinal":3,"scope":"ff","timeline":2,"version":1,"xid":7}"#;
         let commit = Commit { lsn: Lsn(0x1_0000_00AB), xid: 7, time_us: 1_772_359_200_123_456 };
         let progress = Progress { timeline: 2, commit, ordinal: 3, scope: 255 };
-        assert_eq!(decode(stored.as_bytes()), Some(progress));
-        assert_eq!(decode(record(&mut RecordArena::default(), "t", "id", &progress).value().unwrap()), Some(progress));
+        assert_eq!(decode(stored.as_bytes()), Some(ProgressRecord { progress, ..ProgressRecord::default() }));
+        let content = ProgressRecord { progress, scheduled: SentScheduled { numbers: vec![4, 9], read_at_us: 5 } };
+        let written = record(&mut RecordArena::default(), "t", "id", content.clone());
+        assert_eq!(decode(written.value().unwrap()), Some(content));
         assert_eq!(decode(stored.replace(r#""version":1"#, r#""version":2"#).as_bytes()), None);
     }
 }

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::progress;
 use crate::clock::time_limit;
-use crate::delivery::{Backoff, Batch, Outcome, Progress, Ticket};
+use crate::delivery::{Backoff, Batch, Outcome, ProgressRecord, Ticket};
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::RecordArena;
 use crate::sink::Receipt;
@@ -84,7 +84,7 @@ impl Transactor {
     }
 
     /// Waits for as long as Kafka is unavailable.
-    async fn open(&self) -> Result<(Producer, Option<Progress>)> {
+    async fn open(&self) -> Result<(Producer, Option<ProgressRecord>)> {
         let started = Instant::now();
         let mut backoff = Backoff::new(Duration::from_secs(3), fastrand::u64(..));
         loop {
@@ -102,7 +102,7 @@ impl Transactor {
         }
     }
 
-    async fn fence_and_read(&self) -> Result<(Producer, Option<Progress>)> {
+    async fn fence_and_read(&self) -> Result<(Producer, Option<ProgressRecord>)> {
         let producer = Producer::new(&self.cluster, Mode::Transactional(&self.id))?;
         let fenced = producer.engine.fence(time_limit::KAFKA_TRANSACTION).await;
         fenced.map_err(|error| {
@@ -124,8 +124,7 @@ impl Transactor {
         if let Err(error) = producer.engine.begin_transaction() {
             return vec![(0, Outcome::Postponed(Some(format!("kafka did not begin a transaction: {error}"))))];
         }
-        let progress =
-            batch.progress.map(|progress| progress::record(arena, &self.progress_topic, &self.id, &progress));
+        let progress = batch.progress.map(|progress| progress::record(arena, &self.progress_topic, &self.id, progress));
         let records = (0..).zip(batch.records).map(|(seq, (ticket, record))| (Ticket { seq, ..ticket }, record));
         // The progress goes first, so that its partition joins the transaction together with the others.
         let first = progress.map(|record| (Ticket { round: 1, seq: PROGRESS_SEQ, is_alone: false }, record));

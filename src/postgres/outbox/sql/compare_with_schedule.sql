@@ -1,0 +1,21 @@
+-- Brings some entries of the schedule in line with their rows. An entry goes if its row is gone or bears a mark, and otherwise
+-- takes the row's time. It gives how many entries it read, how many it moved, and the last one's time and number.
+with
+" chosen" as materialized (
+    select number, row_key, due_at from outbox_relay.scheduled_events where {entries} order by due_at, number limit {most}
+),
+" compared" as materialized (
+    select number, due_at, (select coalesce({time}, '-infinity') from {table} where {is_row} and ({unmarked}) limit 1) as row_due_at
+    from " chosen" as " entry" where {has_key}
+),
+" cancelled" as (
+    delete from outbox_relay.scheduled_events where number = any(array(select number from " compared" where row_due_at is null))
+),
+" moved" as (
+    update outbox_relay.scheduled_events as entry set due_at = compared.row_due_at
+    from " compared" as compared where entry.number = compared.number and compared.row_due_at <> compared.due_at
+    returning 1
+)
+select (select count(*) from " chosen") as read, (select count(*) from " compared") as compared, (select count(*) from " moved") as moved,
+    due_at::text, number
+from " chosen" order by " chosen".due_at desc, number desc limit 1
