@@ -1,4 +1,4 @@
-//! Two relays on tables of several kinds, under a seeded run of faults, migrations and reloads.
+//! Two relays on tables of several kinds, under a seeded run of faults, migrations, pauses and reloads.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -12,7 +12,8 @@ use crate::support::*;
 const COLUMNS: &str = "topic text, dedup_key text, partition_key text, payload text";
 
 /// Each with what it has beyond [`COLUMNS`], and the rest of its block.
-const TABLES: [(&str, &str, &str); 4] = [
+const TABLES: [(&str, &str, &str); 5] = [
+    ("timed", "seq bigserial primary key, send_at timestamptz)", "not_before = 'send_at'"),
     ("counted", "seq bigserial primary key)", ""),
     ("marked", "id uuid primary key default gen_random_uuid(), dispatched_at timestamptz)", ""),
     (
@@ -34,6 +35,16 @@ fn events(topics: &[String; 2], number: u64, count: usize) -> String {
         let insert = format!("insert into {table} (topic, dedup_key, partition_key, payload)");
         statements.push(match random.u8(..10) {
             0 if table == "computed" => format!("{insert} values ({values}, 'no event')"),
+            // It leaves commit order, so it has a partition key of its own.
+            2.. if table == "timed" && random.bool() => {
+                let values = format!("'{}', '{number}-{place}', '{number}-{place}'", topics[usize::from(entity == 0)]);
+                format!(
+                    "insert into timed (topic, dedup_key, partition_key, payload, send_at)
+                        values ({values}, 'x', clock_timestamp() + {} * interval '1 ms');
+                    insert into written values ({values})",
+                    random.u32(..3000)
+                )
+            }
             1 => format!("savepoint s; {insert} values ({values}, 'undone'); rollback to s"),
             _ => format!("{insert} values ({values}, 'x'); insert into written values ({values})"),
         });
@@ -45,7 +56,7 @@ fn strike(rig: &Rig, relays: &mut [Running; 2], step: u32, random: &mut Rng) {
     let relay = &mut relays[random.usize(..2)];
     let (table, ..) = TABLES[random.usize(..TABLES.len())];
     let pause = Duration::from_millis(random.u64(..2500));
-    let fault = random.u8(..7);
+    let fault = random.u8(..9);
     println!("fault {fault} on {table}, for {pause:?}");
     match fault {
         0 => *relay = rig.spawn("run"),
@@ -67,6 +78,12 @@ fn strike(rig: &Rig, relays: &mut [Running; 2], step: u32, random: &mut Rng) {
             drop(rig.pg.client().batch_execute(&hold));
         }
         5 => drop(rig.pg.client().batch_execute(&format!("alter table {table} add extra_{step} int default {step}"))),
+        6 | 7 => {
+            let subject = if fault == 6 { format!(" --topic {}", rig.topic) } else { String::new() };
+            rig.cli(&format!("pause{subject}")).exits(0);
+            std::thread::sleep(pause);
+            rig.cli(&format!("resume{subject}")).exits(0);
+        }
         _ => {}
     }
     std::thread::sleep(pause);

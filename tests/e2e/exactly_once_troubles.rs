@@ -13,9 +13,9 @@ fn end(rig: &Rig, topic: &str, isolation: &str) -> i64 {
 }
 
 #[test]
-fn events_before_a_missing_topic_commit_and_it_waits_with_no_transaction_open() {
+fn without_holding_the_events_before_a_missing_topic_commit_and_it_waits_with_no_transaction_open() {
     let mut rig = exactly_once(Rig::new());
-    rig.use_new_topic(&[]).insert(100);
+    rig.set("delivery.hold_limit", 0).use_new_topic(&[]).insert(100);
     write(&rig, "select outbox_relay.enqueue('TOPIC-typo', '1')");
     rig.insert(5);
     let relay = rig.spawn_on_own_file();
@@ -42,6 +42,30 @@ fn events_before_a_missing_topic_commit_and_it_waits_with_no_transaction_open() 
 }
 
 #[test]
+fn a_missing_topic_is_held_and_each_event_is_sent_once_although_the_relay_dies_before_it_removes_them() {
+    let mut rig = exactly_once(Rig::new());
+    let good = rig.topic.clone();
+    let to_good = rig.insert_sql(10);
+    rig.topic += "-late";
+    let relay = rig.set("delivery.hold_after", "1s").start();
+    rig.pg.execute(&[rig.insert_sql(20), to_good.clone(), rig.insert_sql(20)].join(";"));
+    rig.pg.execute(&[to_good, rig.insert_sql(20)].join(";"));
+    eventually("the others flow", || rig.kafka.read(&good).len() == 20 && rig.held() == [(rig.topic.clone(), 60)]);
+
+    let mut application = rig.pg.client();
+    application.batch_execute("begin; select from outbox_relay.held_events for update").unwrap();
+    rig.kafka.create_topics(&[&rig.topic], 3, &[]);
+    eventually("they are released", || rig.records().len() == 60);
+    drop(relay);
+    application.batch_execute("rollback").unwrap();
+    assert_eq!(rig.held(), [(rig.topic.clone(), 60)]);
+    rig.insert(5);
+    rig.catch_up();
+    eventually("the last are readable", || rig.records().len() >= 65);
+    assert_eq!((rig.verify(), rig.held(), rig.kafka.read(&good).len()), (0, vec![], 20));
+}
+
+#[test]
 fn batches_shrink_until_they_fit_a_quota() {
     let mut rig = exactly_once(Rig::on(Postgres::start(&[]), Kafka::start(1, &["quota.window.num=2"])).initialized());
     let mut quota = rig.kafka.tool("org.apache.kafka.tools.ConfigCommand");
@@ -52,6 +76,7 @@ fn batches_shrink_until_they_fit_a_quota() {
         .set("kafka.properties.transaction.timeout.ms", 7500)
         .set("kafka.properties.batch.size", 100_000)
         .spawn("run");
+    eventually("status names the quota", || rig.status()["bottleneck"] == "quota");
     relay.until_logged("the next ones are smaller");
     rig.wait_until_confirmed();
     assert_each_once(&rig);
