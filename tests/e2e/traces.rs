@@ -21,6 +21,7 @@ struct Collector {
 impl Collector {
     fn start(rig: &Rig) -> Self {
         let (ports, certificates) = ([(); 3].map(|()| free_port()), Certificates::new());
+        certificates.issue("server", "ca", "localhost", Some("DNS:localhost"));
         let mut command = rig.program(python().get_program());
         command.args(["-c", include_str!("traces/collector.py")]).args(ports.map(|port| port.to_string()));
         command.args([certificates.path("server.crt"), certificates.path("server.key")]);
