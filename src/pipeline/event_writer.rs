@@ -119,7 +119,8 @@ impl Task {
                 event_id = event.id(),
                 table,
                 lsn = %Lsn(event.origin.lsn),
-                "parked {} as dead letter {letter}: {}",
+                "parked {} as dead letter {letter}: {}. The event is kept in Postgres, and later events go on. Once \
+                 the cause is fixed, run `outbox-relay dead-letters retry {letter}`",
                 event.describe(),
                 printable(error)
             );

@@ -43,8 +43,9 @@ pub(crate) struct Survey {
 
 pub(crate) fn gap(cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Gap, format!("a gap: events may have been missed, because {cause}")).with_hint(
-        "Run `outbox-relay recover`, and the relay will resend them from the table. \
-         If another program delivered them, add `--existing skip`.",
+        "No events are sent until the gap is closed. Run `outbox-relay recover`, and the relay will resend the \
+         missed events from the table (`--dry-run` counts them first). If another program delivered them, add \
+         `--existing skip`.",
     )
 }
 
@@ -144,12 +145,16 @@ impl Survey {
         let Some(missing) = &self.missing_table else { return Ok(()) };
         Err(match (&self.new_name, self.vanished()) {
             _ if self.was_matched => Error::new(ErrorKind::Gap, format!("table {missing} was dropped or renamed"))
-                .with_hint("Run `outbox-relay init`. It follows a new name that matches outbox.tables. Events wait in the slot."),
+                .with_hint(
+                    "Run `outbox-relay init`, which finds a renamed table if its new name matches outbox.tables. \
+                     Events wait in the slot.",
+                ),
             (Some(new), _) => Error::new(ErrorKind::Gap, format!("table {missing} was renamed to {new}")).with_hint(
                 "Put the new name in outbox.tables and run `outbox-relay init`. Its events wait in the slot.",
             ),
             (None, Some(_)) => gap(format!("table {missing} was dropped")).with_hint(
-                "Create it again, as `outbox-relay init` does for the default table. Then run `outbox-relay recover`.",
+                "No events are sent until the gap is closed. Create the table again (`outbox-relay init` creates the \
+                 default one). Then run `outbox-relay recover`.",
             ),
             (None, None) => catalog::missing(missing),
         })
@@ -238,15 +243,23 @@ impl Survey {
             ));
         };
         if let Some(reason) = &slot.invalidation {
-            return Some(format!("Postgres invalidated slot {name} ({reason}; see max_slot_wal_keep_size)"));
+            return Some(format!(
+                "Postgres invalidated slot {name} ({reason}; see max_slot_wal_keep_size), so the slot can no longer \
+                 be read"
+            ));
         }
         if self.state.system_identifier != self.server.system_identifier {
-            return Some("the database has moved to another cluster".to_owned());
+            return Some(
+                "the database has moved to another cluster (the Postgres system identifier has changed, as after a \
+                 dump and restore)"
+                    .to_owned(),
+            );
         }
         let (confirmed, stored) =
             slot.confirmed.zip(self.state.position).filter(|(confirmed, stored)| confirmed > stored)?;
         Some(format!(
-            "slot {name} is at {confirmed}, beyond the {stored} that the relay reached: it was remade or moved"
+            "slot {name} is at LSN {confirmed}, beyond the {stored} that the relay reached: the slot was remade or \
+             moved forward, and not by the relay"
         ))
     }
 
@@ -268,7 +281,8 @@ impl Survey {
         let publication_gap = self.publication_gap();
         if self.is_ahead_after_failover() && publication_gap.is_none() {
             // The progress record covers what the state has missed, and a resend would repeat events.
-            let cause = "a failover lost the relay's last record of its position, so it resends the last events";
+            let cause = "a failover lost the relay's last record of its position, so the relay resends the last \
+                         events, and some may arrive twice";
             return (!settings.is_exactly_once).then(|| Error::new(ErrorKind::Gap, cause).needing_no_operator());
         }
         self.slot_gap(&settings.slot).or(publication_gap).map(gap)
@@ -318,9 +332,10 @@ impl Survey {
             return Err(not_initialized(format!("table {} is new to this slot", table.name)));
         }
         match self.state.tables.iter().find(|state| !self.tables.iter().any(|table| table.key() == state.name)) {
-            Some(state) => {
-                Err(not_initialized(format!("this slot also relays {}, which outbox.tables lacks", state.name)))
-            }
+            Some(state) => Err(not_initialized(format!(
+                "this slot also relays {}, which outbox.tables lacks, so that table's events would be skipped",
+                state.name
+            ))),
             None => Ok(()),
         }
     }

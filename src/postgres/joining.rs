@@ -68,8 +68,10 @@ pub(crate) async fn newcomers(sql: &Sql, settings: &Settings, state: &State) -> 
 }
 
 pub(crate) fn not_relayed(name: &TableName) -> Error {
-    Error::setup(format!("table {name} matches outbox.tables, and is not relayed yet"))
-        .with_hint("Run `outbox-relay init`, or narrow the pattern. Its rows are then sent from the first.")
+    Error::setup(format!("table {name} matches outbox.tables, and is not relayed yet")).with_hint(
+        "Run `outbox-relay init`, and all of the table's rows will be sent. If it is not an outbox, narrow the \
+         pattern.",
+    )
 }
 
 /// Adds every newcomer that can be added. Returns how many tables the slot has now, and why one could not be.

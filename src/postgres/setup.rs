@@ -148,7 +148,10 @@ pub(crate) async fn outwait_writers(sql: &Sql, joined: &[&Table], notes: &mut Ve
         let mut named = None;
         while let Some(writer) = rows::old_writer(sql, table, xid).await? {
             if named.replace(writer.clone()).as_ref() != Some(&writer) {
-                tracing::warn!("publishing {} waits for the open transaction of {writer}", table.name);
+                tracing::warn!(
+                    "publishing {} waits for the open transaction of {writer}. Let that transaction finish, or end it",
+                    table.name
+                );
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

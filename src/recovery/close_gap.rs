@@ -24,7 +24,7 @@ use crate::postgres::{Sql, Survey};
 const HOLDER_PATIENCE: Duration = Duration::from_secs(25);
 pub(super) const NO_GAP: &str = "there is no gap, so there is nothing to recover";
 pub(super) const BEYOND_RECOVERY: &str =
-    "events of the gap that are not in the table cannot be recovered: rows that were deleted, and logical messages";
+    "missed events that are not in the table cannot be recovered: rows that were deleted, and logical messages";
 
 /// The survey and the cause of its gap, if it has one. A slot that `init` would not adopt counts as having one.
 pub(super) async fn diagnose(sql: &Sql, settings: &Settings) -> Result<(Survey, Option<String>)> {
@@ -118,7 +118,7 @@ pub(crate) async fn recover_on(
         let context = context.cloned().map_or_else(|| Context::for_kafka(settings).map(|(context, _)| context), Ok)?;
         let is_sound = drain_old_slot(&context, sql, &tables, &coverage, from).await;
         let is_sound = is_sound.map_err(|error: Error| error.during("cannot send what the old slot still holds"))?;
-        notes.push("sent what the old slot could still give".to_owned());
+        notes.push("sent the events that could still be read from the old slot".to_owned());
         slot::wait_until_free(sql, &settings.slot, HOLDER_PATIENCE).await?;
         position = if is_sound { position } else { None };
     }

@@ -27,7 +27,8 @@ pub(crate) async fn plan_recovery(settings: &Settings, choice: Choice, notes: &m
     notes.push(match usable_position(&survey) {
         None => format!("would make slot {} anew", settings.slot),
         Some(_) if may_be_stuck(&sql, &survey, &survey.coverage) => {
-            "would send what the slot can still give, and replace it if it fails".to_owned()
+            "would send the events that can still be read from the slot, and replace the slot if reading it fails"
+                .to_owned()
         }
         Some(_) => "would keep the slot".to_owned(),
     });
@@ -54,7 +55,7 @@ async fn compare_choices(
 ) -> Result<()> {
     let mut choices = vec![("--existing send".to_owned(), Choice::All, "")];
     if let Some(time) = oldest_undelivered(sql, settings, survey).await? {
-        let remark = ": from the oldest that the relay has not recorded as delivered";
+        let remark = ": from the oldest row that the relay has not recorded as delivered";
         choices.push((format!("--since '{time}'"), Choice::Since(time), remark));
     }
     if let Choice::Since(time) = chosen {

@@ -109,7 +109,10 @@ impl Auditor {
             if let Err(error) = rows {
                 self.failed(error.during("cannot send the rows that the stream left out"));
             } else if self.rows_read > MOST_ROWS_NAMED {
-                tracing::error!("the stream left out {} more rows", self.rows_read - MOST_ROWS_NAMED);
+                tracing::error!(
+                    "the stream left out {} more rows, which the relay sends from the table too",
+                    self.rows_read - MOST_ROWS_NAMED
+                );
             }
             return;
         };
@@ -123,7 +126,8 @@ impl Auditor {
                 topic = event.topic().filter(|topic| is_legal_topic(topic)),
                 event_id = event.id(),
                 table,
-                "the stream left out {} ({table}{serial}); sending it from the table",
+                "the stream left out {} ({table}{serial}); sending it from the table, so it arrives late and may be \
+                 out of order. Check what changed in the publication or the table",
                 event.describe()
             );
         }

@@ -24,18 +24,22 @@ impl Complaints {
             self.message_logged_at = Some(now);
             let event = mapper.map_message(message, Origin::default()).describe();
             tracing::error!(
-                "ignored a logical message with {event}, because outbox_relay.emit did not sign it. Write events with that function"
+                "ignored a logical message with {event}, because outbox_relay.emit did not sign it. The message is \
+                 not sent to kafka. If it is the application's, have the application call outbox_relay.emit instead \
+                 of pg_logical_emit_message"
             );
         }
     }
 
     /// An update is never an event. The router can be told to complain of one.
     pub(super) fn updated(&mut self, rules: &Rules, now: Instant) -> Result<()> {
-        const COMPLAINT: &str = "a row of the outbox was updated, and only inserts are published";
+        const COMPLAINT: &str =
+            "a row of the outbox was updated, and only inserts are published, so no event is sent for the update";
         match rules.router.as_ref().map_or(OnUpdate::Ignore, |router| router.on_update) {
             OnUpdate::Halt => {
                 let error = Error::new(ErrorKind::BadRecord, format!("halted: {COMPLAINT}"));
-                return Err(error.with_hint("Set router.on_update = \"warn\" to go past it."));
+                return Err(error
+                    .with_hint("Set router.on_update = \"warn\" to go past the update, and start the relay again."));
             }
             OnUpdate::Ignore => return Ok(()),
             _ if self.update_logged_at.is_some_and(|at| now < at + LOG_INTERVAL) => return Ok(()),

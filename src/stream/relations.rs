@@ -143,7 +143,10 @@ impl Relations {
         let mut new_roles = None;
         if !is_certain {
             let cause = format!("{namespace}.{name} may have been a partition of {}", table.name);
-            source.shape.refuse(format!("{cause}; retry the event if so, and otherwise discard it"));
+            source.shape.refuse(format!(
+                "{cause}, and the relay cannot tell. If it was, send this event with `outbox-relay dead-letters \
+                 retry`; otherwise discard the event"
+            ));
         } else if let Ok(layout) = &completed.layout {
             let roles = continuity::roles(layout, &completed.columns);
             let has = |name: &String| completed.columns.iter().any(|column| column.name == *name);

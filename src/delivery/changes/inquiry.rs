@@ -155,20 +155,30 @@ impl<'a> Inquiry<'a> {
     /// The table's new baseline, or the cause of a gap. It is also a gap if a row that the baseline owes is not in the table.
     pub(crate) fn conclude(&self, findings: Findings) -> Result<Baseline, String> {
         if let Some(now) = self.maybe_unlogged() {
-            return Err(format!("table {} was rewritten, and may have been unlogged for a moment", now.member.name));
+            return Err(format!(
+                "table {} was rewritten, and may have been unlogged for a moment, when its inserts would not have \
+                 reached the WAL",
+                now.member.name
+            ));
         }
         let hidden = match (self.need(&findings), findings.wal) {
             (_, Some(Ok(hidden))) => hidden,
             (Need::Yes, wal) => {
                 let obstacle = wal.and_then(Result::err).unwrap_or_default();
-                return Err(format!("{}, and the WAL cannot tell whether that hid a row: {obstacle}", self.change()));
+                return Err(format!(
+                    "{}, and the WAL cannot tell whether that hid a row from the replication stream: {obstacle}",
+                    self.change()
+                ));
             }
             (Need::No | Need::IfPossible, _) => Hidden::default(),
         };
         let older = findings.older_rows.iter().filter(|row| !hidden.shown_xids.contains(&row.xid));
         let Some(mut owed) = self.left_to_audit(older.map(|row| row.serial).collect()) else {
             let names: Vec<&str> = self.attached().map(|member| member.name.as_str()).collect();
-            return Err(format!("partition {} was attached with rows that the stream never had", names.join(" or ")));
+            return Err(format!(
+                "partition {} was attached with rows already in it, which never came through the replication stream",
+                names.join(" or ")
+            ));
         };
         if !hidden.serials.is_empty() {
             // An application that deletes its rows could get to them before the audit does.
@@ -177,16 +187,22 @@ impl<'a> Inquiry<'a> {
                 Some(Passed::WrittenBefore(_)) if !hidden.has_deletes => Some(Vec::new()),
                 _ => self.left_to_audit(hidden.serials),
             };
-            owed.extend(
-                serials.ok_or_else(|| format!("{}, and that hid a row of {}", self.change(), hidden.first_in))?,
-            );
+            owed.extend(serials.ok_or_else(|| {
+                format!("{}, and that hid a row of {} from the replication stream", self.change(), hidden.first_in)
+            })?);
         }
         match self.passed {
             Some(Passed::Serials { account, .. }) => {
                 owed.extend(self.earlier.owed.iter().filter(|&&serial| !account.contains(serial)));
             }
             _ if self.earlier.owed.is_empty() => {}
-            _ => return Err("the audit ended before it had sent the rows that a change had hidden".to_owned()),
+            _ => {
+                return Err(
+                    "a change to the table or its publication hid rows from the replication stream, and the audit, \
+                     which sends such rows from the table, stopped before it had sent them"
+                        .to_owned(),
+                );
+            }
         }
         owed.sort_unstable();
         owed.dedup();

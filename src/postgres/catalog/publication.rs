@@ -124,7 +124,8 @@ impl Coverage {
     /// Refuses a table that the role cannot read whole. The stream does not mind that.
     pub(crate) fn check_row_security(&self, table: &Table) -> Result<()> {
         let problem = format!(
-            "row-level security on {} applies to the relay's role, so the audit, resends, marks, retention and `status` cannot work",
+            "row-level security on {} applies to the relay's role, so the relay may not see every row. It needs to, \
+             in order to find and resend missed events, update status columns, delete old rows and answer `status`",
             table.name
         );
         if self.has_row_security { Err(Error::setup(problem).with_hint(BYPASS_ROW_SECURITY)) } else { Ok(()) }

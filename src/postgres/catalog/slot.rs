@@ -113,7 +113,7 @@ pub(crate) async fn wait_until_free(sql: &Sql, name: &str, patience: Duration) -
         match Slot::read(sql, name).await? {
             Some(Slot { active_pid: Some(pid), .. }) if tokio::time::Instant::now() > deadline => {
                 return Err(Error::setup(format!("slot {name} is active: process {pid} holds it"))
-                    .with_hint("Stop the relays that use it, standbys too, and try again."));
+                    .with_hint("Stop the relays that use this slot, including those on standby, and try again."));
             }
             Some(Slot { active_pid: Some(_), .. }) => tokio::time::sleep(Duration::from_millis(100)).await,
             slot => return Ok(slot),

@@ -76,7 +76,11 @@ impl Case<'_> {
         let may_go_on_hiding = change == PublicationChange::Entries && sql.server.decodes_with_stale_catalog();
         let publication = quote(&settings.publication);
         (!is_same_table || may_go_on_hiding).then(|| {
-            format!("publication {publication} or table {} was changed, if only for a moment", self.table.name)
+            format!(
+                "publication {publication} or table {} was changed, if only for a moment, and Postgres may have left \
+                 inserts out of the replication stream meanwhile",
+                self.table.name
+            )
         })
     }
 
@@ -136,7 +140,10 @@ impl Case<'_> {
             && !rows::has_serials(sql, self.table, owed).await?
         {
             let change = if inquiry.has_news() { inquiry.change() } else { format!("{} was changed", self.table.name) };
-            return Ok(Err(format!("{change}, and that hid a row which is no longer in the table")));
+            return Ok(Err(format!(
+                "{change}, and that hid a row which is no longer in the table: the replication stream left the row \
+                 out, and the relay cannot send it from the table"
+            )));
         }
         Ok(verdict)
     }

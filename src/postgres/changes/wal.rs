@@ -51,12 +51,16 @@ pub(super) async fn hidden_rows(
     let is_short =
         |slot: &Slot| slot.lag_bytes <= Some(MOST_LAG_BYTES) && slot.retained_bytes <= Some(MOST_RETAINED_BYTES);
     match Slot::read(sql, &settings.slot).await?.filter(|slot| slot.invalidation.is_none()) {
-        None => return Ok(Err("the slot is lost".to_owned())),
-        Some(slot) if !is_short(&slot) => return Ok(Err("the slot holds too much of it".to_owned())),
+        None => return Ok(Err("the slot is lost (dropped or invalidated)".to_owned())),
+        Some(slot) if !is_short(&slot) => {
+            return Ok(Err("the slot holds too much WAL for the relay to read it a second time".to_owned()));
+        }
         Some(_) => {}
     }
     if searches.iter().flat_map(|search| &search.names).any(|name| name.name.contains(": ")) {
-        return Ok(Err("test_decoding does not set off a name that has a colon and a space in it".to_owned()));
+        return Ok(Err(
+            "a table's name contains a colon and a space, which makes the output of test_decoding ambiguous".to_owned(),
+        ));
     }
     let read_to = slot::wal_end(sql).await?;
     sql.begin(&[TIME_LIMIT, "client_min_messages = error", "enable_nestloop = off"]).await?;

@@ -25,7 +25,7 @@ pub(crate) fn naming_blockers<T>(
 
 /// A `report` for commands.
 pub(crate) fn warn(blocker: &str) {
-    tracing::warn!("waiting for {blocker}; end it, or interrupt this command");
+    tracing::warn!("waiting for {blocker}; end that transaction, or interrupt this command");
 }
 
 async fn watch(sql: &Sql, report: impl Fn(&str)) -> Infallible {

@@ -136,7 +136,7 @@ impl Fields {
                 facts.extend(name.iter().map(|name| format!(", {kind} {name:?}")));
             }
         }
-        let summary = format!("{} ({facts}; Postgres's log has its text)", condition(&self.sqlstate));
+        let summary = format!("{} ({facts}; Postgres's log has the full message)", condition(&self.sqlstate));
         Reason::quoting(printable(&summary), printable(&text))
     }
 

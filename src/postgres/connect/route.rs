@@ -104,6 +104,6 @@ async fn offers_tls(stream: &mut TcpStream) -> Result<bool> {
     match stream.read_u8().await.map_err(io_error)? {
         b'S' => Ok(true),
         b'N' => Ok(false),
-        _ => Err(Error::unavailable("the answer is not that of a working Postgres server")),
+        _ => Err(Error::unavailable("the server at this address did not answer as a working Postgres server does")),
     }
 }

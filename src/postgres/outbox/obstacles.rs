@@ -27,7 +27,7 @@ impl Write<'_> {
             let fix = if is_denial {
                 "Grant that to the relay's role, or make the trigger's function `security definer`"
             } else {
-                "See to it that the trigger lets the relay's role pass"
+                "Change the trigger so that it lets the relay's role do this"
             };
             faults.push(self.fault(is_certain, &cause, fix));
         }
@@ -102,7 +102,8 @@ impl Write<'_> {
             let fix = match referred {
                 Some(_) => "Delete the rows that refer to them in time, or drop that foreign key.".to_owned(),
                 None => format!(
-                    "So that it need not find them by failing, run: grant select on {referrer} to {};",
+                    "So that retention can skip those rows without first failing to delete them, run: grant select \
+                     on {referrer} to {};",
                     self.sql.role()
                 ),
             };

@@ -58,7 +58,10 @@ impl Replication {
             };
             let [system_identifier, timeline] = connection.first_row("IDENTIFY_SYSTEM").await?;
             if system_identifier.parse() != Ok(server.system_identifier.cast_unsigned()) {
-                return Err(Error::unavailable("it reached another server than the SQL connection did"));
+                return Err(Error::unavailable(
+                    "it reached another server than the relay's SQL connection did. Check that postgres.url leads to \
+                     the primary alone, and not to a load balancer",
+                ));
             }
             let raw = server.is_sql_ascii().then_some(RAW_TEXT);
             connection.execute(&pins::set("session", pins(server.major_version).chain(raw))).await?;
@@ -220,7 +223,7 @@ fn explain(error: Error, server: &Server) -> Error {
     // A pooler either turns the parameter down, or drops it and passes IDENTIFY_SYSTEM on as SQL.
     let is_turned_down = error.has_sqlstate(&SqlState::PROTOCOL_VIOLATION) && error.message().contains("replication");
     if is_turned_down || error.has_sqlstate(&SqlState::SYNTAX_ERROR) {
-        Error::setup(format!("a pooler or proxy did not pass it on as one ({})", error.message()))
+        Error::setup(format!("a pooler or proxy did not pass it on as a replication connection ({})", error.message()))
             .with_hint("Connect directly to Postgres: this command needs a direct connection, and poolers such as PgBouncer carry no replication.")
     } else if error.has_sqlstate(&SqlState::INSUFFICIENT_PRIVILEGE) {
         error.with_hint(grant_replication(&quote(&server.route.target.user)))

@@ -106,7 +106,9 @@ impl Inbox {
                 b'N' => Frame::Warning(Report::parse(&body)),
                 b'S' => continue,
                 b'E' => return Err(Report::parse(&body).into()),
-                b'c' | b'C' => return Err(Error::unavailable("the server ended it").with_sqlstate("08006")),
+                b'c' | b'C' => {
+                    return Err(Error::unavailable("the server ended the replication stream").with_sqlstate("08006"));
+                }
                 _ => return Err(protocol_error(format!("message {:?} in the stream", char::from(tag)))),
             }));
         }

@@ -31,7 +31,8 @@ impl Recorder {
 
     pub(super) fn write(&mut self, bytes: &[u8]) -> Result<()> {
         let room_bytes = self.room_bytes.checked_sub(bytes.len() as u64);
-        self.room_bytes = room_bytes.ok_or_else(|| Error::unavailable("a chunk does not fit postgres.spool_limit"))?;
+        self.room_bytes =
+            room_bytes.ok_or_else(|| Error::unavailable("a chunk of the backlog does not fit postgres.spool_limit"))?;
         self.file.write_all(bytes).map_err(in_folder)
     }
 
@@ -75,5 +76,7 @@ fn head<const N: usize>(kind: u8, bytes_after: u32) -> [u8; N] {
 }
 
 fn in_folder(error: io::Error) -> Error {
-    Error::unavailable(format!("the temporary folder did not take a chunk ({error}); see TMPDIR"))
+    Error::unavailable(format!(
+        "a chunk of the backlog could not be written to the temporary folder ({error}); see TMPDIR"
+    ))
 }

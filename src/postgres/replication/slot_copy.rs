@@ -103,7 +103,11 @@ impl SlotCopy {
         }
         let (confirmed, slot_status) = self.slot_status().await?;
         self.restart = slot_status.restart;
-        if confirmed == from { Ok(slot_status) } else { Err(protocol_error("the copy is not where the reading ended")) }
+        if confirmed == from {
+            Ok(slot_status)
+        } else {
+            Err(protocol_error("the temporary copy of the slot is not at the position where the last chunk ended"))
+        }
     }
 
     async fn slot_status(&mut self) -> Result<(Lsn, SlotStatus)> {
@@ -183,7 +187,11 @@ async fn record(wire: &mut Wire, recorder: &mut Recorder, range: &mut WalRange) 
                 range.add(length as usize);
                 wire.pass_on(length as usize, |piece| recorder.write(piece)).await?;
             }
-            _ => return Err(protocol_error("a chunk has a row that is no frame")),
+            _ => {
+                return Err(protocol_error(
+                    "postgres sent a chunk of the backlog in a form that the relay cannot read",
+                ));
+            }
         }
         skipped = HEADER_BYTES;
     }

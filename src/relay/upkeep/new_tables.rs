@@ -18,7 +18,7 @@ const JOINING_TIME: Duration = Duration::from_secs(60);
 pub(in crate::relay) async fn take_on(context: &Context, server: &Server) -> (usize, Result<()>) {
     match within(JOINING_TIME, "postgres", Box::pin(joining::take_on_newcomers(server, &context.settings))).await {
         Ok((count, failure)) => (count, failure.map_or(Ok(()), Err)),
-        Err(error) => (0, Err(error.during("cannot look for new tables"))),
+        Err(error) => (0, Err(error.during("cannot check for new tables that match outbox.tables"))),
     }
 }
 

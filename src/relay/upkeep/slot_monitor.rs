@@ -69,7 +69,9 @@ impl SlotMonitor {
         if slot.is_at_risk() && !self.is_at_risk {
             let headroom = size(slot.headroom_bytes.unwrap_or(0));
             tracing::warn!(
-                "the slot has {headroom} of headroom left under max_slot_wal_keep_size; past that, postgres invalidates it"
+                "the slot has {headroom} of headroom left under max_slot_wal_keep_size; past that, postgres \
+                 invalidates the slot, and unsent events can then only be resent from the table, by `outbox-relay \
+                 recover`. Raise the limit, or run `outbox-relay status` to see why the slot is behind"
             );
         }
         self.is_at_risk = slot.is_at_risk();
@@ -80,7 +82,11 @@ impl SlotMonitor {
         self.held_back = (received, if is_still_waiting { self.held_back.1.saturating_add(1) } else { 0 });
         let awaited_slots = if self.held_back.1 >= HELD_BACK_INSPECTIONS { walsender.waits_for } else { None };
         let cause = awaited_slots.map(|slots| {
-            format!("postgres holds the stream back for synchronized_standby_slots = '{slots}'. Start that standby, or take it off the list")
+            format!(
+                "postgres holds the stream back for synchronized_standby_slots = '{slots}', until the standbys of \
+                 those slots have the WAL. Events wait, and none is lost. Start the standby that is down, or take \
+                 its slot out of that setting"
+            )
         });
         context.health.set(Concern::Standbys, cause);
     }
@@ -120,9 +126,12 @@ impl SlotMonitor {
     pub(crate) fn judge_silence(&self, silent_for: Duration, context: &Context) -> Result<()> {
         let is_dead = self.is_idle.is_none_or(|is_idle| is_idle && silent_for > LONGEST_IDLE_SILENCE);
         if silent_for > SILENCE_TIME && is_dead {
-            return Err(Error::unavailable(format!("it has been silent for over {SILENCE_TIME:?}")));
+            return Err(Error::unavailable(format!(
+                "postgres has been silent for over {SILENCE_TIME:?}, so the relay treats the connection as lost"
+            )));
         }
-        let busy = "postgres's walsender is busy and silent, as when it cleans up after a huge transaction; the relay waits for it";
+        let busy = "postgres's walsender is busy and silent, as when it cleans up after a huge transaction; the \
+                    relay waits for it. Events are delayed, and none is lost";
         context.health.set(Concern::Walsender, (silent_for > SILENCE_TIME).then(|| busy.to_owned()));
         Ok(())
     }

@@ -41,7 +41,7 @@ impl Sql {
     }
 
     async fn connect_to_host(target: &Arc<Target>, host: &Host) -> Result<(Self, bool)> {
-        let mut failure = Error::unavailable("the name has no address");
+        let mut failure = Error::unavailable("the host name resolves to no address");
         for ways in within(target.connect_timeout, "the name server", Route::all_to(target, host)).await? {
             let mut refusal = None;
             // A command that fails or hangs would do so for each way.

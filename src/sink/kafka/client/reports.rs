@@ -202,7 +202,9 @@ pub(in crate::sink) fn refusal(error: Code, size_bytes: usize) -> String {
         Code::MessageSizeTooLarge => {
             format!("{error}: the record has about {size_bytes} bytes; raise the topic's max.message.bytes")
         }
-        Code::InvalidRecord => format!("{error}: a compacted topic needs a key"),
+        Code::InvalidRecord => {
+            format!("{error}: the usual cause is a record without a key, since a compacted topic needs a key")
+        }
         _ => error.to_string(),
     }
 }
@@ -243,9 +245,11 @@ pub(in crate::sink) fn obstacle(error: Code, topic: &str) -> TopicProblem {
             cause: format!("kafka topic {topic}: not authorized ({error})"),
             wait: Some(format!("for an ACL that allows Write. {WAY_OUT}")),
         },
-        Code::InvalidTimestamp => {
-            format!("kafka topic {topic} refuses the present time; check the clocks: {error}").into()
-        }
+        Code::InvalidTimestamp => format!(
+            "kafka topic {topic} refuses records that are stamped with the present time; check the clocks of the \
+             relay and the brokers: {error}"
+        )
+        .into(),
         _ => format!("kafka topic {topic} takes no records for now: {error}").into(),
     }
 }

@@ -88,7 +88,8 @@ impl Timestamps {
             if age > WORTH_A_WARNING {
                 tell(
                     "and the relay cannot read the topic's retention.ms, which kafka counts from their timestamps. \
-                     It takes a minute for late. If the topic keeps records for less, set kafka.timestamp = \"send\" or allow DescribeConfigs",
+                     The relay assumes that the topic keeps records for over a minute. If not, kafka may delete them \
+                     unread: set kafka.timestamp = \"send\", or allow the relay DescribeConfigs on the topic",
                 );
             }
             return age > ASSUMED_LATE && !self.has_own_times;
@@ -100,13 +101,15 @@ impl Timestamps {
             false
         } else if !self.has_own_times {
             tell(
-                "which is late for the topic's retention.ms or its limit on timestamps, so they carry the time of sending",
+                "so kafka could delete them early (retention.ms) or refuse their timestamps. To prevent that, they \
+                 carry the time of sending",
             );
             true
         } else {
             if age > for_retention {
                 tell(
-                    "by router.timestamp_column, so kafka deletes them early. kafka.timestamp = \"send\" prevents that",
+                    "by router.timestamp_column, and retention.ms counts from that time, so kafka deletes them \
+                     early. kafka.timestamp = \"send\" prevents that",
                 );
             }
             false
