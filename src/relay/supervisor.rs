@@ -18,8 +18,8 @@ use crate::delivery::{Backoff, Goal, Restart, SessionEnd};
 use crate::error::{Error, ErrorKind, Response, Result, printable};
 use crate::pipeline::{Context, SinkTask};
 use crate::postgres::setup::Existing;
-use crate::recovery;
 use crate::telemetry::{Concern, Phase, metrics};
+use crate::{recovery, sink};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(3);
 /// A session that lasted this long ended for a new reason, and the next may start soon.
@@ -37,7 +37,7 @@ pub(crate) async fn run(
 ) -> Result<()> {
     let outcome = tokio::select! {
         outcome = Box::pin(supervise(context, goal, stop, revisions)) => outcome,
-        _ = &mut sink_task => return Err(Error::setup("the sink panicked")),
+        joined = &mut sink_task => return Err(sink::failure(joined.err())),
     };
     drop(tokio::time::timeout(CLOSE_TIME, sink_task).await);
     outcome
@@ -47,7 +47,7 @@ async fn supervise(context: Context, goal: Goal, stop: CancellationToken, revisi
     metrics::register();
     context.health.begin();
     let settings = &context.settings;
-    let can_hold = context.kafka.is_some() && !settings.is_exactly_once && settings.limits.hold_limit_bytes > 0;
+    let can_hold = settings.limits.hold_limit_bytes > 0;
     if let Some(schemas) = settings.rules.schemas.as_ref()
         && can_hold
     {

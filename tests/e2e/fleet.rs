@@ -119,8 +119,13 @@ fn databases_join_a_running_fleet_fail_over_and_leave_it() {
     // With no relay to deliver them, events keep their slot.
     write(&rig, "tenant_c", 1, &mut written);
     rig.cli("drop --database tenant_c --yes").exits(1).says("nothing was dropped").says("--abandon");
+    let later = "insert into outbox_messages (topic, dedup_key, not_before) values ('later', 'later', now() + interval '1 day')";
+    tenant(&rig, "tenant_c").batch_execute("alter table outbox_messages add not_before timestamptz").unwrap();
+    tenant(&rig, "tenant_c").batch_execute(later).unwrap();
     rig.catch_up();
     assert_eq!(verify(&written, &rig.records()), Ok(0));
+    rig.cli("drop --database tenant_c --yes").exits(1).says("1 events are scheduled");
+    rig.cli("drop --database tenant_c --yes --abandon").exits(0).says("abandoned").says("dropped slot");
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::postgres::catalog::server_facts::ServerFacts;
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::catalog::{self, Definition, Table, new_table_trigger, publication, walsender};
 use crate::postgres::connect::blockers::{self, naming_blockers};
-use crate::postgres::outbox::dates;
+use crate::postgres::outbox::{dates, schedule};
 use crate::postgres::privileges::Lacks;
 use crate::postgres::store::{cleanup_blockers, dead_letters, held, migrations};
 use crate::postgres::{Replication, Sql, Survey, joining};
@@ -99,6 +99,13 @@ async fn check_set_up(
         let coverage = publication::coverage(sql, &settings.publication, &tables).await?;
         for (table, coverage) in tables.iter().zip(&coverage) {
             check_audit(list, table, coverage.audit_index(table));
+            if let Some(statement) = schedule::missing_index(sql, table).await? {
+                let detail = format!(
+                    "table {} has no index on its not_before column, so the relay reads the whole table to notice a time that was moved earlier",
+                    table.name
+                );
+                list.warn("schedule", detail, format!("Run: {statement};"));
+            }
         }
         let covers = tables
             .iter()

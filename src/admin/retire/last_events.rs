@@ -7,8 +7,8 @@ use crate::error::{Error, Result};
 use crate::fleet::orders::Order;
 use crate::postgres::catalog::slot::{self, Slot};
 use crate::postgres::outbox::owed_wal::OwedWal;
-use crate::postgres::store::held;
 use crate::postgres::store::state::{self, SlotOrigin, State};
+use crate::postgres::store::{held, scheduled};
 use crate::postgres::{Replication, Sql, Survey};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -106,6 +106,9 @@ async fn leftovers(sql: &Sql, settings: &Settings, has_caught_up: bool) -> Resul
     }
     if let Some(topic) = held::topics(sql, &settings.slot).await?.iter().find(|topic| topic.events > 0) {
         return Ok(Some(format!("{} events of topic {} are held", topic.events, topic.topic)));
+    }
+    if let events @ 1.. = scheduled::count(sql, &settings.slot).await? {
+        return Ok(Some(format!("{events} events are scheduled for later")));
     }
     let Some(slot) = &survey.slot else { return Ok(None) };
     // The application may have written since the relay caught up.
