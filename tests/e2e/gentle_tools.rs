@@ -107,9 +107,18 @@ fn an_event_that_waited_for_its_time_expires_by_that_time() {
     write(
         &rig,
         "insert into jobs (created_at, topic, payload, send_at)
-         values (now() - interval '30 days', 'TOPIC', 'a', null), (now() - interval '30 days', 'TOPIC', 'b', now())",
+         values (now() - interval '30 days', 'TOPIC', 'a', null), (now() - interval '30 days', 'TOPIC', 'b', now() + interval '1 day')",
     );
-    rig.catch_up();
+    let relay = rig.start();
+    rig.wait_until_confirmed();
+    assert_eq!((counts(&rig, "--all").as_str(), state(&rig, "2").as_str()), ("1 found, 1 scheduled", "scheduled 0"));
+    rig.cli("replay --key 2").exits(0).says("replayed 0 rows");
+    rig.pg.execute("update jobs set send_at = now() where id = 2");
+    eventually("it is sent", || state(&rig, "2") == "sent 1");
+    rig.pg.until("not exists (select from outbox_relay.scheduled_events)");
+    relay.terminate();
+    rig.cli("replay --key 2").exits(0).says("replayed 1 rows");
+    assert_eq!(pairs(&rig.records()), ["1=a", "2=b", "2=b"]);
     write(rig.use_new_topic(&[]), "update jobs set topic = 'TOPIC'");
     rig.catch_up();
     assert_eq!(counts(&rig, "--all"), "1 expired, 1 missing");
