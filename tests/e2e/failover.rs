@@ -75,7 +75,7 @@ fn a_stopped_standby_in_synchronized_standby_slots_is_named() {
     assert_eq!(rig.verify(), 0);
 }
 
-/// The runbook in `docs/operations.md`, for an upgrade by dump and restore.
+/// The steps in `docs/guides/upgrade.md`, for an upgrade by dump and restore.
 #[test]
 fn the_upgrade_runbook_loses_nothing_and_sends_nothing_twice() {
     let mut rig = Rig::on(Postgres::start_version("17", &["fsync=off"]), Kafka::shared()).initialized();

@@ -101,7 +101,7 @@ fn a_synced_slot_that_is_ahead_of_the_replicated_state_needs_no_operator() {
     }
 }
 
-/// The runbook in `docs/operations.md`.
+/// The steps in `docs/guides/upgrade.md`.
 fn upgraded() -> Rig {
     let mut rig =
         Rig::on(Postgres::start_version("17", &["fsync=off", "autovacuum=off"]), Kafka::shared()).initialized();
