@@ -134,7 +134,9 @@ fn a_backlog_from_before_a_column_was_added_or_renamed_is_sent() {
     write(&rig, "insert into box values (1, 'TOPIC', 'a')");
     write(&rig, "alter table box add dedup_key text; insert into box values (2, 'TOPIC', 'b', 'k')");
     write(&rig, "alter table box rename payload to body");
-    rig.set("outbox.columns.payload", "body").catch_up().says(r#"its key is now "dedup_key", and was "id""#);
+    rig.set("outbox.columns.payload", "body")
+        .catch_up()
+        .says(r#""dedup_key" is now used as the key column, in place of "id""#);
     assert_eq!(pairs(&rig.records()), ["1=a", "k=b"]);
 }
 

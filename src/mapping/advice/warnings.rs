@@ -125,7 +125,7 @@ impl Mapping<'_> {
         {
             warnings.push(warning(
                 format!(
-                    "its rows are not marked when they are sent, though a poller may look for those where {}",
+                    "its rows are not marked when they are sent, though a poller may select those where {}",
                     marks.pending
                 ),
                 "Set pending and on_sent in its [[table]] block. `outbox-relay preview` proposes them.".to_owned(),

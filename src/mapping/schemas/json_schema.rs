@@ -32,7 +32,7 @@ impl UrlLoader for References {
             url == name || schema["$id"] == url || url.strip_suffix(relative).is_some_and(|base| base.ends_with('/'))
         };
         let best = self.0.iter().filter(is_meant).max_by_key(|(name, _)| name.len());
-        Ok(best.ok_or("the registry lists no such reference, and the relay looks nowhere else")?.1.clone())
+        Ok(best.ok_or("the registry lists no such reference, and the relay uses no other source")?.1.clone())
     }
 }
 
@@ -167,7 +167,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(file.path(), "{}").unwrap();
         let refusal = compile(&json!({ "$ref": format!("file://{}", file.path().display()) }), &[]).err().unwrap();
-        assert!(refusal.contains("looks nowhere else"), "{refusal}");
+        assert!(refusal.contains("uses no other source"), "{refusal}");
     }
 
     #[test]

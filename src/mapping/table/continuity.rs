@@ -55,9 +55,10 @@ pub(crate) fn check(
         let Some(name) = known.get(&role).filter(|name| index_of(row, name).is_none()) else { continue };
         if index_of(younger, name).is_none() {
             let setting = role.setting();
-            return Err(Error::settings(format!("column {name:?}, its {setting}, was renamed or dropped")).with_hint(
-                format!(r#"Undo that, or set outbox.columns.{setting} to the new name, or to "" to do without."#),
-            ));
+            let problem = format!("column {name:?}, which gives each event its {setting}, was renamed or dropped");
+            return Err(Error::settings(problem).with_hint(format!(
+                r#"Restore the column, or set outbox.columns.{setting} to its new name, or to "" if events need none."#
+            )));
         }
     }
     check_not_before(known, row, younger, settings, block)
@@ -79,8 +80,9 @@ fn check_not_before(
     {
         return Ok(());
     }
-    Err(Error::settings(format!("column {name:?}, its not_before, was renamed or dropped")).with_hint(
-        r#"Undo that, or set not_before in its [[table]] block to the new name, or to "null" to send each row at its commit."#,
+    let problem = format!("column {name:?}, which gives each event its not_before time, was renamed or dropped");
+    Err(Error::settings(problem).with_hint(
+        r#"Restore the column, or set not_before in its [[table]] block to the new name, or to "null" to send each row at its commit."#,
     ))
 }
 
@@ -97,8 +99,10 @@ pub(crate) fn check_displaced(
     {
         let (Some(old), Some(new)) = (known.get(&role), now.get(&role)) else { continue };
         if old != new && recognised.contains(&old.as_str()) && recognised.contains(&new.as_str()) {
-            return Err(Error::settings(format!("column {new:?} would take the place of {old:?} as its {setting}"))
-                .with_hint(format!("Set outbox.columns.{setting} to the one that is meant.")));
+            return Err(Error::settings(format!(
+                "column {new:?} would take the place of {old:?} as the source of each event's {setting}"
+            ))
+            .with_hint(format!("Set outbox.columns.{setting} to the column that you mean.")));
         }
     }
     Ok(())
@@ -106,11 +110,19 @@ pub(crate) fn check_displaced(
 
 /// In words, each role that another column has than before, or none.
 pub(crate) fn changes(known: &ColumnNames, now: &ColumnNames) -> Vec<String> {
-    let name = |roles: &ColumnNames, role| roles.get(&role).map_or("no column".to_owned(), |name| format!("{name:?}"));
-    let changed = Role::all().filter(|role| !known.is_empty() && known.get(role) != now.get(role));
-    changed
-        .map(|role| format!("its {} is now {}, and was {}", role.setting(), name(now, role), name(known, role)))
-        .collect()
+    let describe = |role: Role| {
+        let setting = role.setting();
+        let change = match (known.get(&role), now.get(&role)) {
+            (Some(old), Some(new)) if old != new => {
+                format!("column {new:?} is now used as the {setting} column, in place of {old:?}")
+            }
+            (None, Some(new)) => format!("column {new:?} is now used as the {setting} column"),
+            (Some(old), None) => format!("column {old:?} is no longer used as the {setting} column"),
+            _ => return None,
+        };
+        Some(format!("{change}. If that is not intended, check the table's columns and its settings"))
+    };
+    Role::all().filter(|_| !known.is_empty()).filter_map(describe).collect()
 }
 
 #[cfg(test)]
