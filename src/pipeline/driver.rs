@@ -125,7 +125,8 @@ impl Pipeline {
                 ));
             }
             Opening::Overtaken => {
-                return Err(Error::unavailable("the progress in kafka has moved on, so the relay starts over from it"));
+                return Err(Error::unavailable("the progress record in kafka is not the one that this relay expected, so the relay \
+                 continues from that record"));
             }
         }
         Ok(())
@@ -154,7 +155,8 @@ impl Pipeline {
     fn treat(&self, treatment: &Treatment) {
         if let Some(time) = treatment.replaced_after {
             tracing::warn!(
-                "the producer has made no progress for {}s although kafka answers, so it is replaced",
+                "the producer has made no progress for {}s although kafka answers, so it is replaced. The \
+                 new producer sends the unacknowledged events again",
                 time.as_secs()
             );
             if let Some(cluster) = &self.context.kafka
@@ -164,7 +166,8 @@ impl Pipeline {
             }
         }
         for topic in &treatment.held {
-            tracing::info!(topic, "the events of topic {topic} now wait apart from the others, and keep their order");
+            tracing::info!(topic, "the events of topic {topic} now wait apart from the others, in table outbox_relay.held_events. \
+             They are sent in order once the topic can be written, and the rest flow meanwhile");
         }
         if !treatment.held.is_empty() {
             self.report_holds();
@@ -230,7 +233,7 @@ impl Pipeline {
         let stalled = if self.delivery.stalled_for(now) > STALL_TIME && !is_blocked { oldest } else { None };
         let stall = stalled.map(|event| {
             if self.delivery.dispatcher.awaits_writes() {
-                format!("postgres has not taken what was to be stored for {}", event.describe())
+                format!("postgres has not yet stored the relay's write (a status update, dead letter or held event) for {}", event.describe())
             } else {
                 format!("{sink} has not acknowledged {} for over {STALL_TIME:?}", event.describe())
             }
@@ -260,8 +263,9 @@ impl Pipeline {
         let message = format!("halted: {} cannot be sent: {}", event.describe(), printable(error));
         let location = if event.origin.held.is_some() { "held" } else { "in the slot" };
         Some(Error::new(ErrorKind::BadRecord, message).with_hint(format!(
-            "It is still {location}. Mend the cause and start again, or park this one event with `outbox-relay skip ID`, or set \
-             delivery.on_bad_record = \"park\" to go past all such events."
+            "The event is not lost: it is still {location}. Fix the cause and start the relay again, or park \
+             this one event with `outbox-relay skip ID`, or set delivery.on_bad_record = \"park\" to go past \
+             all such events."
         )))
     }
 }

@@ -191,7 +191,8 @@ async fn survey(context: &Context, sql: &Sql) -> Result<Survey> {
 async fn naming_locks<T>(context: &Context, sql: &Sql, work: impl Future<Output = Result<T>>) -> Result<T> {
     let waiting = Mutex::new(None);
     let report = |blocker: &str| {
-        let cause = format!("a lock on the outbox is held by {blocker}");
+        let cause = format!("a lock on the outbox is held by {blocker}, so this relay cannot start yet. No event is lost. Let \
+         that transaction finish, or end it");
         context.health.trouble(Concern::Postgres, &cause);
         *waiting.lock().unwrap_or_else(PoisonError::into_inner) = Some(cause);
     };
@@ -221,7 +222,9 @@ async fn stand_by(context: &Context, sql: &Sql) -> Result<()> {
                 (Some(true), true) => context.health.trouble(
                     Concern::Postgres,
                     &format!(
-                        "no relay reads slot {name}: postgres process {pid} still holds it, and is too busy to notice"
+                        "no relay reads slot {name}: postgres process {pid} still holds it, and is too busy \
+                         to notice that its relay has gone. Events wait in the slot, and this relay takes \
+                         over once that process ends"
                     ),
                 ),
                 (_, true) => {}

@@ -122,7 +122,7 @@ impl<'a> Sweep<'a> {
         // The rows take turns, which must not look like news.
         causes.sort();
         if self.refused.rows.len() >= MOST_REFUSED {
-            causes.push(format!("that goes for {MOST_REFUSED} rows, so no others are tried"));
+            causes.push(format!("{MOST_REFUSED} rows could not be deleted, so no others are tried"));
         }
         Ok(causes)
     }

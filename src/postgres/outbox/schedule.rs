@@ -72,15 +72,16 @@ fn has_number(numbers: &[i64]) -> String {
 /// The rows of these entries, in order of time, if they are due and bear no mark.
 pub(crate) fn due_rows(table: &Table, numbers: &[i64]) -> Result<(Join, Filter)> {
     let join = Join {
+        // With `join`, the table's system columns could not be named without the table.
         clause: format!(
-            r#"join (select number as " number", row_key as " key" from outbox_relay.scheduled_events where {}) as " entry" on {}"#,
-            has_number(numbers),
-            is_row(table, r#"" key""#)
+            r#", (select number as " number", row_key as " key" from outbox_relay.scheduled_events where {}) as " entry""#,
+            has_number(numbers)
         ),
         order: format!(r#"{} nulls first, " number""#, time_sql(table)?),
         number: r#"" number""#.to_owned(),
     };
-    Ok((join, Filter::unmarked(table).without(is_early(table))))
+    let rows = Filter::of_sql(&is_row(table, r#"" key""#));
+    Ok((join, rows.and(Filter::unmarked(table)).without(is_early(table))))
 }
 
 /// The last entry that a pass has compared: its time as text, and its number.
