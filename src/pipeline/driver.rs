@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
 
-#[cfg(feature = "cli")]
-pub(crate) use self::send_all::Feed;
-pub(crate) use self::send_all::Patience;
+pub(crate) use self::send_all::{Feed, Patience};
 use super::Context;
 use super::diagnoses::Diagnoses;
 use super::event_writer::EventWriter;
@@ -125,8 +123,10 @@ impl Pipeline {
                 ));
             }
             Opening::Overtaken => {
-                return Err(Error::unavailable("the progress record in kafka is not the one that this relay expected, so the relay \
-                 continues from that record"));
+                return Err(Error::unavailable(
+                    "the progress record in kafka is not the one that this relay expected, so the relay \
+                 continues from that record",
+                ));
             }
         }
         Ok(())
@@ -166,8 +166,11 @@ impl Pipeline {
             }
         }
         for topic in &treatment.held {
-            tracing::info!(topic, "the events of topic {topic} now wait apart from the others, in table outbox_relay.held_events. \
-             They are sent in order once the topic can be written, and the rest flow meanwhile");
+            tracing::info!(
+                topic,
+                "the events of topic {topic} now wait apart from the others, in table outbox_relay.held_events. \
+             They are sent in order once the topic can be written, and the rest flow meanwhile"
+            );
         }
         if !treatment.held.is_empty() {
             self.report_holds();
@@ -233,7 +236,10 @@ impl Pipeline {
         let stalled = if self.delivery.stalled_for(now) > STALL_TIME && !is_blocked { oldest } else { None };
         let stall = stalled.map(|event| {
             if self.delivery.dispatcher.awaits_writes() {
-                format!("postgres has not yet stored the relay's write (a status update, dead letter or held event) for {}", event.describe())
+                format!(
+                    "postgres has not yet stored the relay's write (a status update, dead letter or held event) for {}",
+                    event.describe()
+                )
             } else {
                 format!("{sink} has not acknowledged {} for over {STALL_TIME:?}", event.describe())
             }

@@ -18,9 +18,7 @@ mod table_scan;
 
 pub(crate) use context::{Context, SinkTask};
 pub(crate) use cut_file::CutFile;
-#[cfg(feature = "cli")]
-pub(crate) use driver::Feed;
-pub(crate) use driver::{Patience, Pipeline};
+pub(crate) use driver::{Feed, Patience, Pipeline};
 pub(crate) use due_rows::DueRows;
 pub(crate) use evaluator::Evaluator;
 pub(crate) use event_writer::EventWriter;

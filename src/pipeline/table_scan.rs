@@ -316,8 +316,11 @@ async fn hand_over(
 
 async fn wait_for_writers(health: &Health, sql: &Sql, table: &Table, xid: i64) -> Result<()> {
     while let Some(writer) = rows::old_writer(sql, table, xid).await? {
-        let cause = format!("the resend of {} waits for an open transaction in postgres: {writer}. Events wait until that \
-         transaction ends", table.name);
+        let cause = format!(
+            "the resend of {} waits for an open transaction in postgres: {writer}. Events wait until that \
+         transaction ends",
+            table.name
+        );
         health.trouble(Concern::Resend, &cause);
         tokio::time::sleep(Duration::from_millis(200)).await;
     }

@@ -138,7 +138,9 @@ async fn attempt(
         let reached = positions.wait_for(|now| now.stored >= awaited.min(now.awaited));
         match stop.run_until_cancelled(tokio::time::timeout(POSITION_TIME, reached)).await {
             Some(Ok(Ok(_))) => Ok(()),
-            _ => Err(Error::unavailable("the topic's held events will be sent once the relay has delivered the events that came before them")),
+            _ => Err(Error::unavailable(
+                "the topic's held events will be sent once the relay has delivered the events that came before them",
+            )),
         }
     };
     let sent = release::send(held, context, None, stop, may_send).await?;

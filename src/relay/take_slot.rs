@@ -191,8 +191,10 @@ async fn survey(context: &Context, sql: &Sql) -> Result<Survey> {
 async fn naming_locks<T>(context: &Context, sql: &Sql, work: impl Future<Output = Result<T>>) -> Result<T> {
     let waiting = Mutex::new(None);
     let report = |blocker: &str| {
-        let cause = format!("a lock on the outbox is held by {blocker}, so this relay cannot start yet. No event is lost. Let \
-         that transaction finish, or end it");
+        let cause = format!(
+            "a lock on the outbox is held by {blocker}, so this relay cannot start yet. No event is lost. Let \
+         that transaction finish, or end it"
+        );
         context.health.trouble(Concern::Postgres, &cause);
         *waiting.lock().unwrap_or_else(PoisonError::into_inner) = Some(cause);
     };

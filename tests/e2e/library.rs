@@ -164,7 +164,8 @@ fn a_sink_that_panics_stops_the_relay_and_loses_nothing() {
     let settings = Settings::from_toml(&rig.toml()).unwrap();
     let failure =
         Runtime::new().unwrap().block_on(async { Relay::start_with_sink(settings, Broken).unwrap().stopped().await });
-    assert_eq!(failure.unwrap_err().to_string(), "the sink panicked");
+    let id = rig.pg.value("select id from outbox_messages order by seq limit 1");
+    assert!(failure.unwrap_err().to_string().starts_with(&format!("the sink panicked at event {id:?}")));
     rig.catch_up();
     assert_eq!(rig.verify(), 0);
 }

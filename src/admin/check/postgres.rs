@@ -15,6 +15,7 @@ use crate::postgres::catalog::{self, Definition, Table, new_table_trigger, publi
 use crate::postgres::connect::blockers::{self, naming_blockers};
 use crate::postgres::outbox::{dates, schedule};
 use crate::postgres::privileges::Lacks;
+use crate::postgres::store::pauses::{self, Pause};
 use crate::postgres::store::{cleanup_blockers, dead_letters, held, migrations};
 use crate::postgres::{Replication, Sql, Survey, joining};
 
@@ -138,7 +139,22 @@ async fn check_set_up(
     if !is_set_up {
         return Ok(());
     }
-    for HeldTopic { topic, cause, events, .. } in held::topics(sql, &settings.slot).await? {
+    let pauses = pauses::read(sql, &settings.slot).await?;
+    for Pause { topic, .. } in &pauses {
+        match topic {
+            Some(topic) => list.warn(
+                "paused",
+                format!("topic {topic} is paused"),
+                format!("Run `outbox-relay resume --topic {topic}`."),
+            ),
+            None => {
+                list.warn("paused", "every topic is paused, and postgres keeps the WAL", "Run `outbox-relay resume`.")
+            }
+        }
+    }
+    let mut sick = held::topics(sql, &settings.slot).await?;
+    sick.retain(|held| pauses.iter().all(|pause| pause.topic.as_ref() != Some(&held.topic)));
+    for HeldTopic { topic, cause, events, .. } in sick {
         let trouble = match events {
             0 => Error::setup(format!("all events wait for topic {topic}: {cause}"))
                 .with_hint("Mend the topic, or deny it."),

@@ -57,8 +57,12 @@ impl Broker {
     /// Returns whether the row is new to its partition.
     pub(super) fn write(&mut self, number: usize, row: &Row) -> Result<bool, String> {
         let is_new = self.written.insert(number);
-        // A scheduled event leaves commit order.
-        if is_new && !row.is_scheduled && self.newest_written[row.partition].replace(number) > Some(number) {
+        // A scheduled event leaves commit order. So does one that was in flight when it was skipped, and lands all the same.
+        if is_new
+            && !row.is_scheduled
+            && !row.is_skipped
+            && self.newest_written[row.partition].replace(number) > Some(number)
+        {
             Err(format!("row {number} first appeared after a later one"))
         } else {
             Ok(is_new)

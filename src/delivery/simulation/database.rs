@@ -34,6 +34,8 @@ pub(super) struct Row {
     pub(super) has_expressions: bool,
     /// Its time had not come at its commit.
     pub(super) is_scheduled: bool,
+    /// An operator has asked to skip it.
+    pub(super) is_skipped: bool,
 }
 
 impl Row {
@@ -91,8 +93,6 @@ pub(super) struct Database {
     /// The scheduled rows that the application has deleted before their time.
     pub(super) cancelled: HashSet<usize>,
     pub(super) pauses: Pauses,
-    /// The rows that an operator has asked to skip.
-    pub(super) skipped: HashSet<usize>,
 }
 
 impl Database {
@@ -123,6 +123,7 @@ impl Database {
                 size_bytes: if random.u8(..20) == 0 { LARGEST_EVENT_BYTES } else { 10 },
                 nature,
                 has_expressions,
+                is_skipped: false,
                 is_scheduled: random.u8(..100) < self.scheduled_in_100,
                 has_status: random.u8(..4) == 0,
             });

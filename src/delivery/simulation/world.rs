@@ -361,7 +361,7 @@ impl World {
             }
             match (write, self.database.rows[number].nature) {
                 (EventWrite::Schedule(_), _) => self.put_on_schedule(number),
-                (EventWrite::Park { .. }, _) if self.database.skipped.contains(&number) => {
+                (EventWrite::Park { .. }, _) if self.database.rows[number].is_skipped => {
                     self.database.parked.insert(number);
                 }
                 (EventWrite::MarkSentIfPending(_), _) if self.database.is_held(number) => {}

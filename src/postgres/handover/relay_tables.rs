@@ -191,7 +191,7 @@ mod tests {
         let created = script.split("create table if not exists outbox_relay.").skip(1);
         for name in created.filter_map(|rest| rest.split_whitespace().next()) {
             let is_known = CARRIED.iter().any(|table| table.name == name) || OF_ONE_SERVER.contains(&name);
-            assert!(is_known || ["migrations", "inbox"].contains(&name), "{name}");
+            assert!(is_known || ["migrations", "inbox", "inbox_failures"].contains(&name), "{name}");
         }
     }
 }

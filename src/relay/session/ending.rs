@@ -120,8 +120,10 @@ impl Session<'_> {
         match self.pipeline.delivery().dispatcher.holds.troubles().next() {
             Some((topic, cause, _)) => {
                 Err(Error::setup(format!("all other events are delivered, but topic {topic} is held: {cause}"))
-                    .with_hint("Its events are kept in Postgres, and a later run sends them once the topic can be \
-                     written. See `outbox-relay held list`."))
+                    .with_hint(
+                        "Its events are kept in Postgres, and a later run sends them once the topic can be \
+                     written. See `outbox-relay held list`.",
+                    ))
             }
             None => Ok(()),
         }

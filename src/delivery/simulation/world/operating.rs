@@ -24,7 +24,9 @@ impl World {
 
     pub(super) fn skip_a_row(&mut self) {
         let rows = self.database.rows.len();
-        self.database.skipped.extend(self.random.choice(rows.saturating_sub(10)..rows));
+        if let Some(row) = self.random.choice(rows.saturating_sub(10)..rows) {
+            self.database.rows[row].is_skipped = true;
+        }
     }
 
     /// As an inspection does, it tells which pauses are in force, and then reads what is asked for now.
@@ -38,7 +40,8 @@ impl World {
             self.promised = database.pauses.clone();
         }
         let skip = Skip { topic: None, reason: String::new(), before: Lsn(u64::MAX) };
-        dispatcher.follow_skips(database.skipped.iter().map(|row| (row.to_string(), skip.clone())).collect(), self.now);
+        let skipped = database.rows.iter().enumerate().filter(|(_, row)| row.is_skipped);
+        dispatcher.follow_skips(skipped.map(|(number, _)| (number.to_string(), skip.clone())).collect(), self.now);
     }
 
     /// To be called for each record that is handed to Kafka.
