@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use pgwire_replication::Lsn;
 use tokio::sync::mpsc;
+use tokio_postgres::error::SqlState;
 
 use super::table_scan::{Scanner, Step};
 use super::{Context, Rows, Selection};
@@ -102,13 +103,7 @@ impl DueRows {
             Some(scanner) => scanner,
             None => {
                 // Each statement finds a few rows by index, also in a table that has never been analysed.
-                let by_index = [
-                    "enable_seqscan = off",
-                    "enable_hashjoin = off",
-                    "enable_mergejoin = off",
-                    "enable_bitmapscan = off",
-                ];
-                let sql = Sql::reconnect(&self.server).await?.with_settings(by_index).await?;
+                let sql = Sql::reconnect(&self.server).await?.with_settings(["enable_seqscan = off"]).await?;
                 let sql = sql.giving_way(Duration::ZERO).await?;
                 Scanner::new(sql, &self.context.settings, &self.context.health).await?
             }
@@ -125,7 +120,10 @@ impl DueRows {
         let names: Vec<String> = self.tables.iter().map(|scheduled| scheduled.table.key()).collect();
         let outlook = scheduled::outlook(&scanner.sql, slot, &names).await?;
         for (index, scheduled) in self.tables.iter_mut().enumerate() {
-            scheduled.failure.take_if(|_| outlook.iter().all(|table| table.index != index));
+            // A failure that lasts is renewed at each try.
+            scheduled
+                .failure
+                .take_if(|(_, at)| at.elapsed() > 3 * INTERVAL || outlook.iter().all(|table| table.index != index));
         }
         let mut found = Found { next_in: outlook.iter().map(|table| table.next_in).min(), ..Found::default() };
         if outlook.is_empty() {
@@ -247,10 +245,13 @@ impl DueRows {
         }
         let mut has_found = false;
         for &index in with_entries {
-            if self.tables[index].passes_owed > 0 && self.tables[index].failure.is_none() {
-                let outcome = self.search_table(sql, index).await;
-                // A lock on the table is soon gone, and a lasting failure shows when an event falls due.
-                has_found |= outcome.unwrap_or(false);
+            if self.tables[index].passes_owed > 0 {
+                match self.search_table(sql, index).await {
+                    Ok(has_moved) => has_found |= has_moved,
+                    // A migration's lock is soon gone.
+                    Err(error) if error.has_sqlstate(&SqlState::LOCK_NOT_AVAILABLE) => {}
+                    Err(error) => drop(self.note(index, Err(error))),
+                }
             }
         }
         self.search_at = started + (started.elapsed() * PAUSE_PER_SEARCH).max(INTERVAL * 3 / 4);

@@ -315,7 +315,7 @@ impl Hold {
             retry_time: FIRST_RETRY,
             is_attempt_owed: false,
             is_paused: false,
-            is_wanted: false,
+            is_wanted: cause == PAUSED,
             stored_through: Lsn::ZERO,
         }
     }

@@ -19,6 +19,12 @@ use crate::postgres::catalog::Table;
 /// How many entries one step of a pass compares with their rows.
 const ENTRIES_PER_STEP: i64 = 10_000;
 
+/// Gives the entries in `" changed"` their new times. The schedule grows faster than its statistics are renewed, and with those a
+/// join can take quadratic time.
+const MOVE: &str = r#"update outbox_relay.scheduled_events
+    set due_at = ((select jsonb_object_agg(number, due_at) from " changed") ->> number::text)::timestamptz
+    where number = any(array(select number from " changed"))"#;
+
 /// The rows that some slot has put on its schedule, and has not sent yet.
 pub(crate) fn is_listed(table: &Table) -> Filter {
     listed(table, "true")
@@ -26,7 +32,12 @@ pub(crate) fn is_listed(table: &Table) -> Filter {
 
 /// The same for one slot.
 pub(crate) fn is_listed_by(table: &Table, slot: &str) -> Filter {
-    listed(table, &format!(r#"" entry".slot = {}"#, escape_literal(slot)))
+    listed(table, &is_of_slot(slot))
+}
+
+/// Written so that it cannot lead Postgres to the index by time, which would scan all of a table's entries for each row.
+fn is_of_slot(slot: &str) -> String {
+    format!(r#"" entry".slot || '' = {}"#, escape_literal(slot))
 }
 
 fn listed(table: &Table, entries: &str) -> Filter {
@@ -118,6 +129,7 @@ async fn compare(sql: &Sql, table: &Table, entries: &str) -> Result<Compared> {
     let statement = format!(
         include_str!("sql/compare_with_schedule.sql"),
         entries = entries,
+        move_entries = MOVE,
         most = ENTRIES_PER_STEP,
         time = time_sql(table)?,
         table = table.name.to_sql(),
@@ -153,18 +165,22 @@ pub(crate) async fn move_earlier(
     let zone = zone.filter(|_| column.type_oid == types::TIMESTAMP);
     let in_zone = zone.map(|zone| format!("at time zone {}", escape_literal(zone))).unwrap_or_default();
     let statement = format!(
-        r#"update outbox_relay.scheduled_events as " entry" set due_at = " row".due_at
-        from (
-            select {key} as row_key, {time} as due_at from {}
-            where {} between (now() - $3 * interval '1 second') {in_zone} and (now() + $4 * interval '1 second') {in_zone} and ({})
-            offset 0
-        ) as " row"
-        where (" entry".slot, " entry".table_name, " entry".row_key) = ($1, $2, " row".row_key) and " entry".due_at > " row".due_at"#,
+        r#"with " found" as materialized (
+            select {time} as due_at, (
+                select " entry".number from outbox_relay.scheduled_events as " entry"
+                where " entry".table_name = $1 and " entry".row_key = {key} and {} and " entry".due_at > {time}
+            ) as number
+            from {}
+            where {} between (now() - $2 * interval '1 second') {in_zone} and (now() + $3 * interval '1 second') {in_zone} and ({})
+        ),
+        " changed" as (select * from " found" where number is not null)
+        {MOVE}"#,
+        is_of_slot(slot),
         table.name.to_sql(),
         quote(&column.name),
         Filter::unmarked(table),
     );
-    let moved = sql.execute(&statement, &[&slot, &table.key(), &back.as_secs_f64(), &ahead.as_secs_f64()]).await;
+    let moved = sql.execute(&statement, &[&table.key(), &back.as_secs_f64(), &ahead.as_secs_f64()]).await;
     Ok(moved.map_err(needs(sql, table, "select"))? > 0)
 }
 

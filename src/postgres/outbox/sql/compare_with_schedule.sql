@@ -11,11 +11,8 @@ with
 " cancelled" as (
     delete from outbox_relay.scheduled_events where number = any(array(select number from " compared" where row_due_at is null))
 ),
-" moved" as (
-    update outbox_relay.scheduled_events as entry set due_at = compared.row_due_at
-    from " compared" as compared where entry.number = compared.number and compared.row_due_at <> compared.due_at
-    returning 1
-)
+" changed" as (select number, row_due_at as due_at from " compared" where row_due_at <> due_at),
+" moved" as ({move_entries} returning 1)
 select (select count(*) from " chosen") as read, (select count(*) from " compared") as compared, (select count(*) from " moved") as moved,
     due_at::text, number
 from " chosen" order by " chosen".due_at desc, number desc limit 1
