@@ -66,15 +66,15 @@ pub(super) enum Configured {
     Check(check::Args),
     /// Show the records that a table's newest rows would give, and propose a block of settings if it has none
     Preview(preview::Args),
-    /// Show how far the relay has come, from Postgres alone
+    /// Show whether a relay is running, how far behind it is, and what it waits for. Needs only Postgres
     Status(status::Args),
-    /// List, show, retry or discard parked events
+    /// List, show, retry or discard the events that could not be sent and were parked in Postgres
     #[command(subcommand)]
     DeadLetters(dead_letters::Command),
     /// List, redirect or park the events that wait for a topic that cannot be written
     #[command(subcommand)]
     Held(held::Command),
-    /// Close a gap: repair the publication and the slot, and have the next run resend what was missed
+    /// Recover after the slot has missed events (a gap): repair the publication and the slot, and have the next run resend them
     Recover(recover::Args),
     /// Stop relaying a database for good: remove the slot, its state, and a publication that init made
     Drop(drop::Args),
@@ -84,11 +84,11 @@ pub(super) enum Configured {
     Handover(handover::Args),
     /// Stop sending one topic's events, or all events, and keep them in order
     Pause(pause::Args),
-    /// Send the events that a pause has kept
+    /// End a pause, and send the events that waited
     Resume(resume::Args),
     /// Park one held or waiting event, so that the events behind it can be sent
     Skip(skip::Args),
-    /// Publish retained rows again
+    /// Publish rows that are still in the outbox table again
     Replay(replay::Args),
     /// Compare the rows in the tables with the records that Kafka holds
     Verify(verify::Args),

@@ -89,7 +89,10 @@ impl Manager<'_> {
                     return Err(error);
                 }
                 Err(error) => {
-                    let cause = error.during("cannot list the databases, so none is taken on or over for now");
+                    let cause = error.during(
+                        "cannot list the databases, so for now the relay neither starts on a new database nor takes \
+                         one over from another relay",
+                    );
                     health.trouble(Concern::Postgres, &cause.one_line());
                 }
             }

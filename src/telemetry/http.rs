@@ -97,7 +97,7 @@ fn respond<B>(request: &Request<B>, roster: &Roster, metrics: &PrometheusHandle)
             (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".to_owned())
         }
         "/livez" if roster.is_alive() => (StatusCode::OK, "alive\n".to_owned()),
-        "/livez" => (StatusCode::SERVICE_UNAVAILABLE, "the relay's loop has stopped turning\n".to_owned()),
+        "/livez" => (StatusCode::SERVICE_UNAVAILABLE, "the relay's main loop has stopped responding\n".to_owned()),
         "/readyz" => {
             let readiness = roster.readiness(&excluded(request.uri().query().unwrap_or_default()));
             (

@@ -166,7 +166,10 @@ impl Records {
         let raw = Arc::new(RawRow { source, origin, values });
         match self.evaluator.map_all(&[raw]).await.map_err(|error| error.cause().clone())?.pop() {
             Some(Mapped::Event(event)) => Ok(event),
-            _ => Err("by `only` or a transform, its row is no event; discard it".into()),
+            _ => {
+                Err("the table's `only` or a transform leaves its row out, so the row is no event; discard the letter"
+                    .into())
+            }
         }
     }
 

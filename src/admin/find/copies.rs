@@ -63,7 +63,7 @@ pub(super) fn find(
         search.found.not_searched.push(format!("A part of Kafka: {}", error.message()));
     }
     if search.has_more {
-        found.not_searched.push("Further records with that id or key, for their number.".to_owned());
+        found.not_searched.push("Further records with that id or key, because there are too many.".to_owned());
     }
     found.not_searched.extend(plans.iter().filter_map(|(topic, partitions)| describe_unread(topic, partitions)));
     // Closing a client takes a while, and the answer need not wait for it.
@@ -212,6 +212,10 @@ fn describe_unread(topic: &str, plans: &[Plan]) -> Option<String> {
         parts.push(format!("{offsets} offsets of the partitions that the key does not lead to"));
     }
     (!parts.is_empty()).then(|| {
-        format!("In topic {topic}: {}. A late or replayed copy may be there. --around TIME looks at another time, and --thorough reads all.", parts.join(", "))
+        format!(
+            "In topic {topic}: {}. A late or replayed copy may be there. --around TIME searches around another time, \
+             and --thorough reads all.",
+            parts.join(", ")
+        )
     })
 }

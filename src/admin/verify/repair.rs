@@ -111,7 +111,11 @@ impl Repair {
             if buried.is_empty() {
                 break;
             }
-            tracing::warn!("{} keys got a new event during the repair, which is written again behind it", buried.len());
+            tracing::warn!(
+                "{} keys got a new event during the repair, and each such event is sent again, so that it stays the \
+                 newest record of its key",
+                buried.len()
+            );
             let event = |record| Event { origin: Origin::default(), content: Content::Record(record), row_key: None };
             self.outlet.feed().add(buried.into_iter().map(event).collect()).await;
         }

@@ -15,7 +15,7 @@ pub(in crate::cli) struct Args {
     /// Say what would be done and how many rows each choice would send, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// `skip` accepts the gap, as when another program delivered those rows
+    /// Whether to resend the rows that may have been missed. Choose `skip` if another program has delivered them
     #[arg(long, default_value = "send")]
     existing: ExistingRows,
     /// Resend only rows from this time on: a date or time (UTC unless it has a zone), or an age such as 2h

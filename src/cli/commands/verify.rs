@@ -21,7 +21,7 @@ Examples:
 pub(in crate::cli) struct Args {
     #[command(flatten)]
     rows: SelectorArgs,
-    /// Send the events that are proven missing, and that override nothing newer
+    /// Send the events that are proven missing, unless one would replace a newer record of its key
     #[arg(long)]
     repair: bool,
     /// Repair no more than this many events a second
@@ -104,9 +104,10 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
     }
     if moved > 0 {
         print(format!(
-            "{moved} events are not here, and were not looked for where the relay sent them, so they are not proven safe. To \
-             check them, run `verify` with the settings of that time. If that cluster or topic has lost them, or nobody \
-             will read it, add --ignore-moves to count them as missing, which lets a repair send them here."
+            "{moved} events are not here, and were not searched for where the relay sent them, so they are not \
+             proven safe. To check them, run `verify` with the settings of that time. If that cluster or topic has \
+             lost them, or nobody will read it, add --ignore-moves to count them as missing, which lets a repair \
+             send them here."
         ))?;
     }
     if report.repaired > 0 {
