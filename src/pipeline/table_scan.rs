@@ -39,8 +39,8 @@ pub(crate) struct Selection {
     /// Set for a resend, which waits for writers older than this transaction id first. They may hold rows that the stream
     /// will not give.
     pub(crate) after_xid: Option<i64>,
-    /// The rows that a resend passes over, since the stream gives them.
-    pub(crate) left_to_stream: Filter,
+    /// The rows that a resend passes over, since the stream or the schedule gives them.
+    pub(crate) left_to_others: Filter,
     /// Where an earlier resend was.
     pub(crate) bookmark: Option<Bookmark>,
     /// SQL expressions that give a `bigint`, to be read along with each row.
@@ -59,7 +59,7 @@ impl Selection {
             table: table.clone(),
             filter,
             after_xid: None,
-            left_to_stream: Filter::none(),
+            left_to_others: Filter::none(),
             bookmark: None,
             extras: Vec::new(),
             parks: false,
@@ -164,7 +164,7 @@ impl Scanner {
         steps: &mpsc::Sender<Result<Step>>,
     ) -> Result<()> {
         let Self { sql, converter, mapper, evaluator, cut_rows } = self;
-        let Selection { table_index, table, filter, after_xid, left_to_stream, bookmark, extras, parks, due } =
+        let Selection { table_index, table, filter, after_xid, left_to_others, bookmark, extras, parks, due } =
             selection;
         let rules = &settings.rules;
         evaluator.parks = *parks;
@@ -173,7 +173,7 @@ impl Scanner {
                 wait_for_writers(health, sql, table, xid).await?;
                 let (bookmark, left) = Bookmark::open(sql, table, filter, xid, bookmark.as_ref()).await?;
                 let declared = Listed::read(sql, table).await?.declared_before_horizon(&settings.slot);
-                (Some(bookmark), left.without(declared).without(left_to_stream.clone()))
+                (Some(bookmark), left.without(declared).without(left_to_others.clone()))
             }
             None => (None, filter.clone()),
         };

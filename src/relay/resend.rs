@@ -37,15 +37,12 @@ impl Resend {
             tracing::info!(table = %table.name, "resending the rows of {} that may be undelivered", table.name);
             Some(Selection {
                 after_xid: Some(xid),
-                left_to_stream: Filter::left_to_stream(table, xid, passed),
+                left_to_others: Filter::left_to_stream(table, xid, passed)
+                    .or(schedule::is_listed_by(table, &context.settings.slot)),
                 bookmark: state.bookmark.as_deref().and_then(Bookmark::decode),
                 parks: true,
                 extras: vec!["xmin::text::bigint".to_owned()],
-                ..Selection::new(
-                    index,
-                    table,
-                    Filter::owed(table, Some(state)).without(schedule::is_listed_by(table, &context.settings.slot)),
-                )
+                ..Selection::new(index, table, Filter::owed(table, Some(state)))
             })
         });
         let owed: Vec<Selection> = owed.collect();

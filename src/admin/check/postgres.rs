@@ -112,7 +112,7 @@ async fn check_set_up(
             .iter()
             .zip(coverage)
             .try_for_each(|(table, coverage)| coverage.check_publication(&settings.publication, table));
-        list.record("publication", covers.map(|()| format!("{} gives every insert", settings.publication)));
+        list.record("publication", covers.map(|()| format!("{} publishes every insert", settings.publication)));
     }
     if !settings.table_patterns.is_empty() {
         let outcome = new_table_trigger::require(sql, settings).await;
@@ -156,18 +156,30 @@ async fn check_set_up(
     sick.retain(|held| pauses.iter().all(|pause| pause.topic.as_ref() != Some(&held.topic)));
     for HeldTopic { topic, cause, events, .. } in sick {
         let trouble = match events {
-            0 => Error::setup(format!("all events wait for topic {topic}: {cause}"))
-                .with_hint("Mend the topic, or deny it."),
-            _ => Error::setup(format!("{events} events of topic {topic} are held: {cause}"))
-                .with_hint("Mend the topic, or see `outbox-relay held --help`."),
+            0 => Error::setup(format!("all events wait for topic {topic}: {cause}")).with_hint(
+                "Fix the topic in Kafka, and the events are sent. If its name is a mistake, add it to \
+                 outbox.denied_topics, and its events become dead letters.",
+            ),
+            _ => Error::setup(format!("{events} events of topic {topic} are held: {cause}")).with_hint(
+                "They are kept in Postgres, and sent in order once the topic is fixed in Kafka. To send them \
+                 elsewhere or make them dead letters, see `outbox-relay held --help`.",
+            ),
         };
         list.fail("held", &trouble);
     }
     for blocker in cleanup_blockers::lasting(sql, settings).await.unwrap_or_default() {
-        list.warn("held back", blocker, "End that transaction, or start or `drop` that relay.");
+        list.warn(
+            "held back",
+            blocker,
+            "Events are still delivered, but retention cannot delete those rows until the cause is removed.",
+        );
     }
     if let Ok(letters @ 1..) = dead_letters::count(sql, &settings.slot).await {
-        list.warn("dead letters", format!("{letters} events are parked"), "See `outbox-relay dead-letters list`.");
+        list.warn(
+            "dead letters",
+            format!("{letters} events are parked as dead letters, and are not sent unless you retry them"),
+            "See `outbox-relay dead-letters list`.",
+        );
     }
     Ok(())
 }
@@ -186,8 +198,18 @@ async fn check_privileges(list: &mut Checklist, sql: &Sql, settings: &Settings) 
 fn check_audit(list: &mut Checklist, table: &Table, audit_index: Option<AuditIndex>) {
     let name = &table.name;
     match audit_index {
-        Some(AuditIndex::Serial(column)) => return list.ok("audit", format!("{name} is audited by {column:?}")),
-        Some(AuditIndex::Status) => return list.ok("audit", format!("{name} is audited by its pending rows")),
+        Some(AuditIndex::Serial(column)) => return list.ok(
+            "audit",
+            format!(
+                "{name} is audited by {column:?}: the relay uses that column to find any row that the stream leaves out"
+            ),
+        ),
+        Some(AuditIndex::Status) => return list.ok(
+            "audit",
+            format!(
+                "{name} is audited by its pending rows: the relay uses them to find any row that the stream leaves out"
+            ),
+        ),
         None => {}
     }
     let is_integer = |column: &&Column| types::is_integer(column.type_oid);
@@ -197,8 +219,8 @@ fn check_audit(list: &mut Checklist, table: &Table, audit_index: Option<AuditInd
         (Some(column), _) => format!("Add {column:?} to the publication's column list."),
         (None, Some(column)) => format!("Run: create index on {} ({});", name.to_sql(), quote(column)),
         (None, None) => format!(
-            "Give it an indexed, increasing integer. This rewrites the table: alter table {0} add {1} bigint generated \
-             always as identity; create index on {0} ({1});",
+            "Give the table an indexed, increasing integer column. This rewrites the table: alter table {0} \
+             add {1} bigint generated always as identity; create index on {0} ({1});",
             name.to_sql(),
             if table.column(Role::Seq).is_some() { "outbox_seq" } else { "seq" }
         ),
@@ -260,7 +282,8 @@ fn describe(table: &Table) -> String {
         ))
     };
     let sources = [Role::Topic, Role::Key, Role::PartitionKey, Role::Payload].into_iter().filter_map(source);
-    let parts: Vec<String> = sources.chain(table.is_marked().then(|| "status columns kept".to_owned())).collect();
+    let parts: Vec<String> =
+        sources.chain(table.is_marked().then(|| "status columns kept up to date".to_owned())).collect();
     format!("{}: {}", table.name, parts.join(", "))
 }
 
@@ -294,34 +317,45 @@ fn check_standbys(list: &mut Checklist, sql: &Sql, settings: &Settings, facts: &
             "synchronous_standby_names = '{}' matches the relay. It will not act as a standby, so an open write transaction delays its confirmations",
             facts.synchronous_standby_names
         );
-        list.warn("standbys", detail, "List the real standbys there by name.");
+        list.warn("standbys", detail, "List the real standbys by name in synchronous_standby_names.");
     }
     if !facts.stopped_standby_slots.is_empty() {
         let problem = format!(
-            "synchronized_standby_slots names {}, which is not streaming, so the relay gets nothing",
+            "synchronized_standby_slots names {}, which is not streaming, so postgres sends the relay \
+             nothing, and events wait",
             facts.stopped_standby_slots.join(", ")
         );
-        list.fail("failover", &Error::setup(problem).with_hint("Start that standby, or take it off the list."));
+        list.fail(
+            "failover",
+            &Error::setup(problem).with_hint("Start that standby, or take its slot out of synchronized_standby_slots."),
+        );
     } else if !facts.has_standbys {
         list.ok("failover", "the server has no standby");
     } else if sql.server.major_version < 17 || slot.is_some_and(|slot| !slot.is_failover) {
         match settings.on_gap {
-            OnGap::Resend => list.ok("failover", "the slot is left behind, and on_gap = \"resend\" makes up for it"),
+            OnGap::Resend => list.ok(
+                "failover",
+                "a failover loses the slot, and on_gap = \"resend\" then resends the missed events from the table",
+            ),
             OnGap::Stop => list.warn(
                 "failover",
-                "a failover leaves the slot behind, and the relay then stops for `recover`",
+                "a failover leaves the slot behind, and the relay then stops until you run `outbox-relay recover`",
                 "Set postgres.on_gap = \"resend\". From Postgres 17, a slot that `init` makes can follow a failover.",
             ),
         }
     } else if facts.synchronized_standby_slots.is_empty() && facts.synchronous_standby_names.is_empty() {
-        let fix =
-            "Name the standbys' slots there, and set sync_replication_slots and hot_standby_feedback on the standbys.";
+        let fix = "Name the standbys' slots in synchronized_standby_slots, and set sync_replication_slots and \
+             hot_standby_feedback on the standbys.";
         list.warn(
             "failover",
             "synchronized_standby_slots is empty, so a failover can undo a commit whose event was sent",
             fix,
         );
     } else {
-        list.ok("failover", "a failover slot, held back for the standbys; they need sync_replication_slots = on");
+        list.ok(
+            "failover",
+            "a failover slot, whose events are sent only once the standbys have them; the standbys need \
+         sync_replication_slots = on",
+        );
     }
 }

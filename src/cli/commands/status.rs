@@ -122,10 +122,11 @@ fn as_text(status: &Status, name: &str) -> String {
     // The error of a gap begins by saying that it is one.
     let explanation = explanation.strip_prefix("a gap: ").unwrap_or(explanation);
     let mut lines = vec![line("state", &format!("{state}{readiness}: {explanation}"))];
-    // A held topic has a line of its own below.
-    let is_shown_below =
-        |trouble: &str| !status.held.is_empty() && status.held.iter().all(|topic| trouble.contains(&topic.held.cause));
-    lines.extend(troubles.iter().filter(|cause| !is_shown_below(cause)).map(|cause| line("trouble", cause)));
+    // A held topic's cause is on a line of its own below.
+    let without_causes = |trouble: &String| {
+        status.held.iter().fold(trouble.clone(), |text, topic| text.replace(&format!(": {}", topic.held.cause), ""))
+    };
+    lines.extend(troubles.iter().map(|trouble| line("trouble", &without_causes(trouble))));
     lines.extend(status.pauses.iter().map(|pause| line("paused", &describe_pause(pause, status))));
     let count = |count: Option<i64>| count.map_or_else(|| "unknown".to_owned(), |count| count.to_string());
     let mut by_table: Vec<String> =
