@@ -49,8 +49,9 @@ pub(crate) fn import_files(connector: &Path, worker: Option<&Path>) -> Result<Im
 
 fn import(mut connector: Options, worker: Option<Options>) -> Result<Imported> {
     let mut document = Document::default();
-    document
-        .comment("Settings for outbox-relay, from a Debezium connector. docs/debezium.md has the steps of the switch.");
+    document.comment(
+        "Settings for outbox-relay, from a Debezium connector. docs/guides/from-debezium.md has the next steps.",
+    );
     let has_worker = worker.is_some();
     let mut worker = worker.unwrap_or_default();
     let product = products::recognise(&mut connector, &mut worker, &mut document)?;
