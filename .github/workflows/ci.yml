@@ -41,6 +41,7 @@ jobs:
       - uses: actions/checkout@v4
       - uses: mamba-org/setup-micromamba@v2
       - run: scripts/demo
+      - run: scripts/docs
       - run: scripts/check-deploy
       - run: cargo package --locked --workspace
       - run: scripts/release
