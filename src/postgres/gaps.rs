@@ -180,6 +180,7 @@ impl Survey {
     }
 
     /// Whether the rows here may still be the old server's to send.
+    #[cfg(feature = "cli")]
     pub(crate) fn awaits_handover(&self) -> bool {
         self.handover.as_ref().is_some_and(|handover| handover.stage == Stage::Awaited)
     }

@@ -3,9 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::delivery::Pauses;
-#[cfg(feature = "cli")]
-use crate::error::Error;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::postgres::Sql;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -67,7 +65,6 @@ pub(crate) async fn remove(sql: &Sql, slot: &str, topic: Option<&str>) -> Result
 }
 
 /// Fails if one of these pauses covers the topic. For the commands that send events themselves.
-#[cfg(feature = "cli")]
 pub(crate) fn refuse(pauses: &[Pause], topic: &str) -> Result<()> {
     match pauses.iter().find(|pause| pause.topic.as_ref().is_none_or(|paused| paused == topic)) {
         None => Ok(()),
