@@ -62,7 +62,7 @@ fn a_transaction_that_the_spool_cannot_take_is_read_again_and_then_streaming_ret
         eventually("streaming returns", || {
             rig.pg.execute("checkpoint");
             rig.wait_until_confirmed();
-            relay.process.log().contains("could not be streamed has been passed")
+            relay.process.log().contains("past the transaction that could not be streamed")
         });
         relay.terminate().exits(0).says(cause);
         assert_eq!(rig.verify(), 0);
