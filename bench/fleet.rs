@@ -14,7 +14,7 @@ use crate::report::Report;
 use crate::stage::{self, cpu_seconds, family_cpu_seconds, quantile, resident_mib};
 use crate::support::*;
 
-const SIZES: &str = "1,30,100,200";
+const SIZES: &str = "1,30,100";
 /// The size at which a backlog is drained.
 const USUAL_SIZE: usize = 30;
 /// For the relays to finish what follows their start, and for Postgres to publish its counts.

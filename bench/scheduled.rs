@@ -127,13 +127,12 @@ fn steady_latencies(rig: &Rig) -> Vec<f64> {
     // One partition keeps the order, so the records need no numbers. The first key that leads to it serves.
     let leads_there = |key: &String| {
         client.execute(&insert, &[key]).unwrap();
-        consumer.poll(Duration::from_millis(700)).is_some()
+        next_arrival(&consumer, Duration::from_millis(700)).is_some()
     };
     let key = (0..).map(|number: u32| number.to_string()).find(leads_there).unwrap();
     std::thread::scope(|scope| {
-        let arrivals = scope.spawn(|| {
-            (0..LATENCY_EVENTS).map(|_| consumer.poll(PATIENCE).map(|_| Instant::now()).unwrap()).collect::<Vec<_>>()
-        });
+        let arrivals =
+            scope.spawn(|| (0..LATENCY_EVENTS).map(|_| next_arrival(&consumer, PATIENCE).unwrap()).collect::<Vec<_>>());
         let started = Instant::now();
         let write = |number: u32| {
             std::thread::sleep((started + LATENCY_INTERVAL * number).saturating_duration_since(Instant::now()));
@@ -145,6 +144,17 @@ fn steady_latencies(rig: &Rig) -> Vec<f64> {
         let pairs = written.into_iter().zip(arrivals.join().unwrap()).skip(LATENCY_EVENTS / 5);
         pairs.map(|(written_at, arrived_at)| (arrived_at - written_at).as_secs_f64() * 1000.0).collect()
     })
+}
+
+/// A poll can return early, without a record.
+fn next_arrival(consumer: &BaseConsumer, limit: Duration) -> Option<Instant> {
+    let started = Instant::now();
+    while started.elapsed() < limit {
+        if let Some(Ok(_)) = consumer.poll(Duration::from_millis(100)) {
+            return Some(Instant::now());
+        }
+    }
+    None
 }
 
 /// The rate, the peak memory, and how many milliseconds after their time the first events arrived.

@@ -13,7 +13,7 @@ use super::outbox::filter::Filter;
 use super::outbox::rows;
 use super::store::known_slots;
 use super::store::migrations::{self, not_initialized};
-use super::store::state::handover::{self, Handover, Stage};
+use super::store::state::handover::{self, Handover};
 use super::store::state::{self, SlotOrigin, State, TableState};
 use super::{Server, Sql, setup};
 use crate::config::{Settings, TableName};
@@ -182,7 +182,7 @@ impl Survey {
     /// Whether the rows here may still be the old server's to send.
     #[cfg(feature = "cli")]
     pub(crate) fn awaits_handover(&self) -> bool {
-        self.handover.as_ref().is_some_and(|handover| handover.stage == Stage::Awaited)
+        self.handover.as_ref().is_some_and(|handover| handover.stage == handover::Stage::Awaited)
     }
 
     /// A standby gets a slot's position apart from the WAL, and so may have it before the state that goes with it.
