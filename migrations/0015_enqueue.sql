@@ -16,6 +16,7 @@ do $type$ begin if to_regtype('outbox_relay.layout') is null then
         id_default text,
         -- Set if no column holds the dedup key. The id is then a hash of this and the key, and refuses the repeat.
         id_seed text,
+        has_aggregate_id boolean,
         -- A conflict on this column means that the event is there already.
         dedup_column text,
         is_unique_alone boolean,
@@ -84,6 +85,7 @@ begin
     if 'id' = any(unique_columns) and coalesce(key_column, 'aggregateid') = 'aggregateid' then
         layout.id_seed := outbox::text;
     end if;
+    layout.has_aggregate_id := key_column is not distinct from 'aggregateid';
     layout.dedup_column := case when layout.id_seed is null then key_column else 'id' end;
     layout.is_unique_alone := coalesce(layout.dedup_column = any(unique_columns), false);
     -- Naming the column needs SELECT on it, but without a name Postgres refuses a table that has a deferrable key.
@@ -204,15 +206,20 @@ end
 $function$;
 
 -- Null if the id comes from a sequence that the caller may not use.
-create or replace function outbox_relay.new_id(layout outbox_relay.layout, topic text, dedup_key text) returns text
-language plpgsql as $function$
+create or replace function outbox_relay.new_id(
+    layout outbox_relay.layout, topic text, payload jsonb, dedup_key text, partition_key text, event_type text
+) returns text language plpgsql as $function$
 declare
+    -- A dedup key that comes alone is also the aggregateid, so it may name an entity with many events. Only one with the
+    -- same payload is then a repeat.
+    may_name_entity constant boolean := layout.has_aggregate_id and partition_key is null and event_type is null;
     id text;
 begin
     if layout.id_seed is not null and dedup_key is not null then
         -- The database and the table go in so that a consumer of several outboxes can tell their events apart.
         id := left(encode(sha256(convert_to(jsonb_build_array(
-            current_database(), layout.id_seed, regexp_replace(topic, '^outbox\.event\.', ''), dedup_key
+            current_database(), layout.id_seed, regexp_replace(topic, '^outbox\.event\.', ''), dedup_key,
+            case when may_name_entity then payload end
         )::text, 'UTF8')), 'hex'), 32);
         -- The version and variant of a uuid whose bits are the application's own.
         return overlay(overlay(id placing '8' from 13) placing '8' from 17)::uuid;
@@ -279,7 +286,7 @@ begin
     if not arguments <@ layout.takes then
         layout := outbox_relay.require_columns(layout.outbox, arguments);
     end if;
-    id := coalesce(id, outbox_relay.new_id(layout, topic, dedup_key));
+    id := coalesce(id, outbox_relay.new_id(layout, topic, payload, dedup_key, partition_key, event_type));
     statement := case when id is null then layout.insert_without_id else layout.insert_with_id end;
     -- Returning a column needs SELECT on it.
     returning_id := case when id is null then ' returning id::text' else ' returning $1' end;
@@ -421,7 +428,10 @@ begin
         if known.is_standard then
             ids := array(select gen_random_uuid()::text from generate_series(1, cardinality(topics)));
         else
-            ids := array(select outbox_relay.new_id(known, topic, key) from unnest(topics, dedup_keys) as event (topic, key));
+            ids := array(
+                select outbox_relay.new_id(known, topic, payload, key, entity, event_type)
+                from unnest(topics, payloads, dedup_keys, partition_keys, event_types) as event (topic, payload, key, entity, event_type)
+            );
         end if;
         begin
             execute known.insert_many

@@ -60,7 +60,8 @@ impl Event {
     /// must name the event and not only its entity. In the default table it is also the record's key.
     ///
     /// A unique index refuses the repeat: that of the key's column, or on Debezium's layout that of the id, which is
-    /// then derived from the topic and this key. A table with neither index takes the repeat.
+    /// then derived from the topic and this key. There, an event with neither a partition key nor a type is a repeat
+    /// only if its payload is the same too. A table with neither index takes the repeat.
     #[must_use]
     pub fn dedup_key(self, key: impl Into<String>) -> Self {
         Self { dedup_key: Some(key.into()), ..self }

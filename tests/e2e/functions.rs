@@ -94,6 +94,12 @@ fn enqueue_fills_each_known_layout_and_refuses_an_argument_that_has_no_column() 
         assert!(table == "aggregated" || refusal(&rig.pg, both_keys).contains("has no column for the"), "{table}");
         rig.catch_up();
         rig.cli("drop --yes").exits(0);
+        if table == "aggregated" {
+            let is_new = |arguments| rig.pg.holds(&format!("outbox_relay.enqueue('t', {arguments}) is not null"));
+            let of_an_entity = ["'1', 'order-7'", "'2', 'order-7'", "'2', 'order-7'"];
+            assert_eq!(of_an_entity.map(is_new), [true, true, false], "the key may name the entity");
+            assert_eq!(["'1', 'placed', 'order-7'", "'2', 'placed', 'order-7'"].map(is_new), [true, false]);
+        }
         rig.pg.execute("drop table outbox_messages");
     }
     assert_eq!(pairs(&rig.records()), [r#"1="stamped""#, r#"r="exchanged""#, r#"w="worded""#]);
