@@ -255,6 +255,7 @@ impl Dispatcher {
     fn poll_send(&mut self, now: Instant) -> Option<(Ticket, Record)> {
         while matches!(self.phase, Phase::Sending) && !self.is_one_alone {
             let seq = self.cursor.max(self.checkpoint.first());
+            let safe = self.checkpoint.safe();
             let entry = self.checkpoint.get_mut(seq)?;
             match (&entry.stage, &entry.event.content) {
                 (Stage::Halting(_), _) => return None,
@@ -264,7 +265,7 @@ impl Dispatcher {
                     self.count_attempt(seq, reason, true);
                 }
                 (Stage::Unsent, Content::Record(record)) => {
-                    match self.holds.way(&entry.event) {
+                    match self.holds.way(&entry.event, safe) {
                         Way::Send if record.is_deferred() => {
                             let (topic, cause) = (record.topic().to_owned(), deferral_cause(record));
                             // A hold would take back what is in flight, and so repeat it.

@@ -173,27 +173,29 @@ impl Dispatcher {
                 (Stage::Unsent, Content::Unmappable(bad)) => {
                     self.count_attempt(seq, bad.reason.summary().to_owned(), true)
                 }
-                (Stage::Unsent, Content::Record(record)) => match self.holds.way(&entry.event) {
-                    Way::Send if record.is_deferred() => {
-                        let (topic, cause) = (record.topic().to_owned(), deferral_cause(record));
-                        // The transactions before it go first, since a hold resets the sink.
-                        if transaction.1 == start && !self.hold(&topic, &cause, true, now) {
-                            self.obstacle = Some(cause);
+                (Stage::Unsent, Content::Record(record)) => {
+                    match self.holds.way(&entry.event, self.checkpoint.safe()) {
+                        Way::Send if record.is_deferred() => {
+                            let (topic, cause) = (record.topic().to_owned(), deferral_cause(record));
+                            // The transactions before it go first, since a hold resets the sink.
+                            if transaction.1 == start && !self.hold(&topic, &cause, true, now) {
+                                self.obstacle = Some(cause);
+                            }
+                            end = transaction.1;
+                            break;
                         }
-                        end = transaction.1;
-                        break;
+                        Way::Send => {
+                            bytes += entry.event.size();
+                            suspects.extend(entry.is_suspect.then_some(seq));
+                        }
+                        Way::Store(write) => self.store(seq, write),
+                        Way::Wait => {
+                            end = transaction.1;
+                            waits_at = Some(end);
+                            break;
+                        }
                     }
-                    Way::Send => {
-                        bytes += entry.event.size();
-                        suspects.extend(entry.is_suspect.then_some(seq));
-                    }
-                    Way::Store(write) => self.store(seq, write),
-                    Way::Wait => {
-                        end = transaction.1;
-                        waits_at = Some(end);
-                        break;
-                    }
-                },
+                }
                 _ => {}
             }
             match self.checkpoint.get(seq)?.stage {

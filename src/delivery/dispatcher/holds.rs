@@ -122,14 +122,17 @@ impl Holds {
         true
     }
 
-    pub(super) fn way(&mut self, event: &Event) -> Way {
+    /// `safe` is the position before which every event is settled.
+    pub(super) fn way(&mut self, event: &Event, safe: Lsn) -> Way {
         let Some(hold) = event.topic().and_then(|topic| self.topics.get_mut(topic)) else { return Way::Send };
         let bytes = event.size() as u64;
         let has_room = self.counted_bytes + self.uncounted_bytes[0] + bytes <= self.limit_bytes;
         let position = event.origin.xid.map(|_| Lsn(event.origin.lsn));
-        let (continues_own, continues_any) = match (position, self.stored_through) {
-            (Some(position), Some((earlier, any))) => (position <= hold.stored_through.max(earlier), position <= any),
-            _ => (false, false),
+        // An event that was read from a table may lie in the middle of any transaction that is not settled.
+        let earliest = position.unwrap_or(Lsn(safe.0 + 1));
+        let (continues_own, continues_any) = match self.stored_through {
+            Some((earlier, any)) => (earliest <= hold.stored_through.max(earlier), earliest <= any),
+            None => (false, false),
         };
         hold.is_new = false;
         hold.is_blocking = !has_room && !continues_any;
@@ -338,7 +341,7 @@ mod tests {
         assert_eq!(holds.poll_release(now).as_deref(), Some("busy"));
         let record = RecordArena::default().build(&Parts { topic: "busy", ..Parts::default() }, std::iter::empty());
         let event = Event { origin: Origin::default(), content: Content::Record(record), row_key: None };
-        assert!(matches!(holds.way(&event), Way::Store(_)));
+        assert!(matches!(holds.way(&event, Lsn::ZERO), Way::Store(_)));
         holds.released(Released::All(1), now);
         assert_eq!(holds.poll_release(now), None);
         holds.stored(&event);

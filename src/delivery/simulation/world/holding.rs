@@ -64,8 +64,9 @@ impl World {
             self.database.last_number += 1;
             self.database.held.insert(self.database.last_number, number);
         }
-        // Exactly-once holds a transaction to its end, and the largest has twelve rows.
-        let excess = if self.coordinator.is_some() { 12 * (LARGEST_EVENT_BYTES as u64 + 100) } else { 0 };
+        // Exactly-once holds a transaction to its end, with the scheduled events amid it. The largest has twelve rows.
+        let rows = 11 + self.most_events_past_the_bound() as u64;
+        let excess = if self.coordinator.is_some() { rows * (LARGEST_EVENT_BYTES as u64 + 100) } else { 0 };
         match self.held_topics().iter().map(|topic| topic.bytes.cast_unsigned()).sum::<u64>() {
             bytes if bytes > self.limits.hold_limit_bytes + excess => Err(format!("{bytes} bytes are held")),
             _ => Ok(()),
