@@ -212,7 +212,13 @@ impl World {
 
     pub(super) fn report_to_release(&mut self, number: u64, ticket: Ticket, outcome: Outcome) {
         if let Some(release) = self.session.release.as_mut().filter(|release| release.number == number) {
-            release.delivery.dispatcher.report(ticket, outcome, self.now);
+            // A transaction's records are acknowledged in order, as the transactor promises.
+            let is_commit = self.coordinator.is_some()
+                && outcome == Outcome::Acknowledged
+                && !release.delivery.dispatcher.is_on_trial();
+            for seq in if is_commit { 0 } else { ticket.seq }..=ticket.seq {
+                release.delivery.dispatcher.report(Ticket { seq, ..ticket }, outcome.clone(), self.now);
+            }
         }
     }
 }

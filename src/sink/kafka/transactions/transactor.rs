@@ -71,6 +71,7 @@ impl Transactor {
                 producer = None;
             }
             if failures.is_empty() {
+                // In order, so that the held event which the progress record names is the last to be removed.
                 for receipt in receipts.drain(..) {
                     receipt.acknowledge();
                 }
