@@ -298,7 +298,7 @@ async fn update_tables(
     state::replace_tables(sql, &settings.slot, &gone, &added).await?;
     for table in &new {
         let restart =
-            if settings.has_pattern_for(&table.facts.plain_name) { "" } else { "; restart the relay to relay it" };
+            if settings.has_pattern_for(&table.name.plain()) { "" } else { "; restart the relay to relay it" };
         notes.push(format!("added table {}{restart}", table.name));
     }
     notes.extend(gone.iter().map(|name| format!("table {name} is no longer relayed")));

@@ -7,8 +7,8 @@ use crate::delivery::Evidence;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::advice::proposal::{self, setting};
 use crate::mapping::advice::warnings::Mapping;
-use crate::mapping::{Content, Fragment, Mapped, Role, cloudevents, column_sql, is_legal_topic, types};
-use crate::pipeline::{Evaluator, RawRow, TableVersion};
+use crate::mapping::{Content, Fragment, Mapped, Role, TableVersion, cloudevents, column_sql, is_legal_topic, types};
+use crate::pipeline::{Evaluator, RawRow};
 use crate::postgres::Sql;
 use crate::postgres::catalog::{Definition, Table};
 use crate::postgres::outbox::expressions::{self, Expressions};
@@ -68,8 +68,7 @@ pub(crate) async fn vet(sql: &Sql, definition: &Definition, table: &Table, setti
     }
     let status = table.column(Role::Status).map(|column| column.name.as_str());
     let clues = clues::read(sql, definition, status).await?;
-    let mapping =
-        Mapping { layout: &table.layout, block: &table.facts.block, names: &settings.rules.columns, clues: &clues };
+    let mapping = Mapping { layout: &table.layout, block: &table.block, names: &settings.rules.columns, clues: &clues };
     findings.mistakes.extend(mapping.unused_columns(&table.name.to_string(), definition.has_block).map(in_table));
     findings.warnings.extend(mapping.warnings().into_iter().map(in_table));
     findings.warnings.extend(shared_cloudevent_ids(table, settings).map(in_table));
@@ -110,7 +109,7 @@ impl Findings {
 fn shared_cloudevent_ids(table: &Table, settings: &Settings) -> Option<Error> {
     let has_others = settings.tables.len() > 1 || !settings.table_patterns.is_empty();
     let is_counted = table.column(Role::Id).is_some_and(|id| types::is_integer(id.type_oid));
-    let is_set_apart = ["id", "source"].iter().any(|attribute| cloudevents::is_set_by(&table.facts.block, attribute));
+    let is_set_apart = ["id", "source"].iter().any(|attribute| cloudevents::is_set_by(&table.block, attribute));
     (settings.rules.cloudevents.is_some() && has_others && is_counted && !is_set_apart).then(|| {
         Error::settings(
             "its ids are numbers, which another table may use under the same cloudevents.source, and consumers may drop \
@@ -122,7 +121,7 @@ fn shared_cloudevent_ids(table: &Table, settings: &Settings) -> Option<Error> {
 
 /// A mistake is an error of the settings. What is returned is only a warning.
 async fn try_expressions(sql: &Sql, table: &Table, settings: &Settings) -> Result<Option<Error>> {
-    let block = &table.facts.block;
+    let block = &table.block;
     let source = TableVersion::of(table, &settings.rules);
     let mut expression_types = Vec::new();
     if let Some(date) = block.roles.get(&Role::CreatedAt)
@@ -131,9 +130,9 @@ async fn try_expressions(sql: &Sql, table: &Table, settings: &Settings) -> Resul
         return Err(Error::settings(format!("created_at: it has no column {date} that holds a time"))
             .with_hint(columns_hint(table)));
     }
-    if source.shape.needs_postgres() || block.pending.is_some() {
+    if source.needs_postgres() || block.pending.is_some() {
         let sql = expressions::read_only(Sql::reconnect(&sql.server).await?).await?;
-        let prepared = Expressions::prepare(&sql, table, &source.shape, &settings.rules).await;
+        let prepared = Expressions::prepare(&sql, &source, &settings.rules).await;
         expression_types = prepared.map_err(|error| explained(table, error))?.types;
         if let Some(pending) = &block.pending {
             expressions::try_condition(&sql, table, pending)
@@ -149,14 +148,14 @@ async fn try_expressions(sql: &Sql, table: &Table, settings: &Settings) -> Resul
         return Err(Error::settings(format!("topic: {topic:?} is not a legal Kafka name"))
             .with_hint("Use 1 to 249 of the letters a-z and A-Z, digits, '.', '_' and '-'."));
     }
-    if source.shape.needs_postgres() { try_rows(sql, &source, settings).await } else { Ok(None) }
+    if source.needs_postgres() { try_rows(sql, &source, settings).await } else { Ok(None) }
 }
 
 fn check_types(table: &Table, expression_types: &[u32]) -> Result<()> {
     let layout = &table.layout;
     let type_of = |slot: Option<usize>| layout.type_of(slot?, expression_types);
     if type_of(layout.slot(Role::Payload)) == Some(types::OID) {
-        let given = table.facts.block.roles.get(&Role::Payload).map(Fragment::to_string);
+        let given = table.block.roles.get(&Role::Payload).map(Fragment::to_string);
         let value =
             given.or_else(|| table.column(Role::Payload).map(|column| column_sql(&column.name))).unwrap_or_default();
         return Err(Error::settings(format!(
@@ -164,13 +163,8 @@ fn check_types(table: &Table, expression_types: &[u32]) -> Result<()> {
         ))
         .with_hint(format!("Set {} in its [[table]] block.", setting("value", &format!("lo_get({value})")))));
     }
-    let is_wrong_constant = table
-        .facts
-        .block
-        .partition
-        .as_ref()
-        .and_then(Fragment::constant)
-        .is_some_and(|text| text.parse::<u32>().is_err());
+    let is_wrong_constant =
+        table.block.partition.as_ref().and_then(Fragment::constant).is_some_and(|text| text.parse::<u32>().is_err());
     if is_wrong_constant || type_of(layout.partition).is_some_and(|oid| types::is_time(oid) || oid == types::BOOL) {
         return Err(Error::settings("partition: expected a whole number")
             .with_hint("To pick the partition by a value's hash, set partition_key."));
@@ -219,13 +213,13 @@ fn explained(table: &Table, error: Error) -> Error {
     if !error.is_of_class(&["0A", "22", "25", "3F", "42"]) {
         return error;
     }
-    let block = &table.facts.block;
+    let block = &table.block;
     let conditions = [("only", &block.only), ("pending", &block.pending)];
     let mut all = block
         .record_expressions()
         .chain(conditions.into_iter().filter_map(|(key, sql)| Some((key.to_owned(), sql.as_ref()?))));
     let Some((key, sql)) = all.find(|(key, _)| error.message().starts_with(&format!("{key}: "))) else { return error };
-    let is_column = |name: &str| table.facts.declarations.contains_key(name);
+    let is_column = |name: &str| table.declarations.contains_key(name);
     let is_miscased = |column: &&String| sql.names().any(|name| !is_column(name) && name.eq_ignore_ascii_case(column));
     let text = sql.to_string();
     let is_bare_text = text.chars().all(|character| character.is_alphanumeric() || "._-/+".contains(character));

@@ -3,8 +3,8 @@
 use sha2::{Digest, Sha256};
 use wildmatch::WildMatch;
 
-use super::table_name::MAX_NAME_BYTES;
 use crate::error::Result;
+use crate::mapping::MAX_NAME_BYTES;
 use crate::raw_settings::RawSettings;
 
 const PLACEHOLDER: &str = "{database}";

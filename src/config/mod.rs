@@ -15,13 +15,13 @@ pub(crate) mod review;
 mod revision;
 mod secret;
 mod settings;
-mod table_name;
 mod table_pattern;
 mod tables;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
 
+pub(crate) use crate::mapping::{TableName, quote};
 pub(crate) use http::{HttpsFiles, Url};
 pub(crate) use kafka::client::{BuiltInOptions, Compression, Mechanism, ProducerChoice};
 pub(crate) use kafka::oauth::{OAuth, TokenSource};
@@ -35,6 +35,5 @@ pub(crate) use registry::RegistrySettings;
 pub(crate) use secret::{Secret, SecretSource};
 pub(crate) use settings::OnGap;
 pub use settings::Settings;
-pub(crate) use table_name::{TableName, quote};
 pub(crate) use table_pattern::TablePattern;
 pub(crate) use tables::MAX_TABLES;

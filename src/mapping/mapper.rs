@@ -10,7 +10,7 @@ use super::draft::{Draft, Field, ID_HEADER, ValueKind};
 use super::messages::logical;
 use super::schemas::{Question, Side, Unmapped};
 use super::{
-    Content, Event, Layout, Mapped, Origin, Record, RecordArena, Role, Rules, Shape, SourceRow, Unmappable,
+    Content, Event, Layout, Mapped, Origin, Record, RecordArena, Role, Rules, SourceRow, TableVersion, Unmappable,
     UnsentCause, headers, types,
 };
 use crate::error::{Error, Reason};
@@ -32,29 +32,29 @@ impl Mapper {
         Self { rules, cloudevents, arena: RecordArena::default() }
     }
 
-    /// For a shape without expressions. Once a question is answered, the row is to be mapped again.
+    /// For a version without expressions. Once a question is answered, the row is to be mapped again.
     pub(crate) fn map_row<'a>(
         &mut self,
-        shape: &'a Shape,
+        version: &'a TableVersion,
         row: impl Iterator<Item = Option<&'a [u8]>> + Clone,
         origin: Origin,
     ) -> Result<Mapped, Box<Question>> {
-        self.map_evaluated(shape, row, Ok(&[]), origin)
+        self.map_evaluated(version, row, Ok(&[]), origin)
     }
 
-    /// `results` are the texts of the shape's expressions, or why Postgres could not give them.
+    /// `results` are the texts of the version's expressions, or why Postgres could not give them.
     pub(crate) fn map_evaluated<'a>(
         &mut self,
-        shape: &'a Shape,
+        version: &'a TableVersion,
         row: impl Iterator<Item = Option<&'a [u8]>> + Clone,
         results: Result<&'a [Option<&'a str>], &Error>,
         origin: Origin,
     ) -> Result<Mapped, Box<Question>> {
-        let constants = shape.layout.as_ref().map_or(&[][..], |layout| &layout.constants);
+        let constants = version.layout.as_ref().map_or(&[][..], |layout| &layout.constants);
         let texts = results.unwrap_or_default().iter().map(|text| text.map(str::as_bytes));
         let slots = row.clone().chain(constants.iter().map(|text| Some(text.as_bytes()))).chain(texts);
-        let origin = shape.origin(slots.clone(), origin);
-        let (values, layout) = match &shape.layout {
+        let origin = version.origin(slots.clone(), origin);
+        let (values, layout) = match &version.layout {
             Ok(layout) => match read(layout, slots.clone()) {
                 Ok(values) => (values, Ok(layout)),
                 Err(reason) => (Values::default(), Err(reason)),
@@ -67,14 +67,14 @@ impl Mapper {
             (Ok(_), Err(error)) => Err(error.cause().clone().into()),
             (Ok(layout), Ok(_)) => self.row_record(&mut draft, layout, &slots, &values, &origin),
         };
-        let row_key = shape.row_key(&row);
+        let row_key = version.row_key(&row);
         let content = match record {
             Ok(Some(record)) => Content::Record(record),
-            Ok(None) => return Ok(Mapped::NoEvent(shape.unsent(row, origin, UnsentCause::Dropped))),
+            Ok(None) => return Ok(Mapped::NoEvent(version.unsent(row, origin, UnsentCause::Dropped))),
             Err(Unmapped::Asks(question)) => return Err(question),
             Err(Unmapped::Bad(reason)) => {
                 let row = SourceRow {
-                    columns: shape.columns.clone(),
+                    columns: version.columns.clone(),
                     values: row.map(|value| value.map(<[u8]>::to_vec)).collect(),
                 };
                 unmappable(reason, results.is_err(), &values, draft.topic.as_deref(), row)

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde_json::json;
 
 pub(crate) use super::event::{Cut, CutBytes, CutValues};
-use super::{Content, Event, Origin, Role, Shape, SourceRow, Unmappable, types};
+use super::{Content, Event, Origin, Role, SourceRow, TableVersion, Unmappable, types};
 use crate::error::Reason;
 use crate::pgoutput::Column;
 
@@ -63,21 +63,21 @@ pub(crate) fn too_large(bytes: usize) -> Reason {
 
 /// `row` has null for the values that were cut. A reader that parks nothing may do without them.
 pub(crate) fn row<'a>(
-    shape: &Shape,
+    version: &TableVersion,
     row: impl Iterator<Item = Option<&'a [u8]>> + Clone,
     bytes: usize,
     cut: Option<CutValues>,
     origin: Origin,
 ) -> Event {
-    let layout = shape.layout.as_ref().ok();
+    let layout = version.layout.as_ref().ok();
     let text = |role| Some(String::from_utf8_lossy(row.clone().nth(layout?.index_of(role)?)??).into_owned());
     let topic = layout
         .zip(text(Role::Topic))
         .map(|(layout, topic)| String::from_utf8_lossy(&layout.topic(topic.as_bytes())).into_owned());
-    let origin = shape.origin(row.clone(), origin);
-    let stored = stored_row(&shape.columns, row.clone(), cut.as_ref());
+    let origin = version.origin(row.clone(), origin);
+    let stored = stored_row(&version.columns, row.clone(), cut.as_ref());
     let content = unmappable([text(Role::Id), topic, text(Role::Key)], too_large(bytes), stored, cut);
-    Event { origin, content, row_key: shape.row_key(&row) }
+    Event { origin, content, row_key: version.row_key(&row) }
 }
 
 /// `emit` writes the id and the topic first. `refusal` is a graver reason to park it than its size.

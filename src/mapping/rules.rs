@@ -8,7 +8,7 @@ use super::cloudevents::CloudEvents;
 use super::database_name::{self, PLACEHOLDER};
 use super::debezium::{self, Router, Routing};
 use super::schemas::Schemas;
-use super::{ColumnNames, Layout, Role, TableFacts};
+use super::{ColumnNames, Definition, Layout, Role};
 use crate::error::{Error, Result};
 use crate::pgoutput::Column;
 use crate::raw_settings::RawSettings;
@@ -69,17 +69,17 @@ impl Rules {
         })
     }
 
-    pub(crate) fn layout(&self, columns: &[Column], facts: &TableFacts, expression_types: &[u32]) -> Result<Layout> {
+    pub(crate) fn layout(&self, columns: &[Column], table: &Definition, expression_types: &[u32]) -> Result<Layout> {
         let mut layout =
-            Layout::resolve(columns, &self.columns, &facts.block, expression_types, self.router.is_some())?;
+            Layout::resolve(columns, &self.columns, &table.block, expression_types, self.router.is_some())?;
         let routing =
-            self.router.as_ref().map(|router| Routing::new(router, facts, &layout.columns, |role| layout.slot(role)));
+            self.router.as_ref().map(|router| Routing::new(router, table, &layout.columns, |role| layout.slot(role)));
         layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);
         if let Some(cloudevents) = &self.cloudevents {
             layout.date = layout.time_slot(Role::CreatedAt);
             let is_avro = self.router.as_ref().is_some_and(|router| router.value.format == debezium::Format::Avro);
             let has_id = layout.slot(Role::Id).is_some();
-            cloudevents.check_table(&facts.block, has_id, is_avro || layout.value_format.is_some())?;
+            cloudevents.check_table(&table.block, has_id, is_avro || layout.value_format.is_some())?;
         }
         Ok(layout)
     }

@@ -29,9 +29,14 @@ fn column(name: &str) -> Column {
 }
 
 fn map(rules: Rules, row: &[(&str, Option<&str>)]) -> Result<Record, String> {
-    let shape = Shape::new(row.iter().map(|(name, _)| column(name)).collect(), &TableFacts::default(), &rules);
+    let version = TableVersion::new(
+        Default::default(),
+        row.iter().map(|(name, _)| column(name)).collect(),
+        Provenance::Table,
+        &rules,
+    );
     let values = row.iter().map(|(_, value)| value.map(str::as_bytes));
-    let mapped = Mapper::new(rules).map_row(&shape, values, Origin { lsn: 0x1_0000_00AB, ..Origin::default() });
+    let mapped = Mapper::new(rules).map_row(&version, values, Origin { lsn: 0x1_0000_00AB, ..Origin::default() });
     let Ok(Mapped::Event(event)) = mapped else { panic!("it is no event") };
     outcome(event)
 }
@@ -136,9 +141,11 @@ fn a_list_of_topics_can_keep_a_database_to_its_own() {
 fn a_topic_with_the_databases_name_in_front_needs_no_postgres() {
     let text = r#"topic = "'{database}.' || topic""#;
     let block = Block::read(crate::raw_settings::RawSettings::from_toml(text).unwrap()).unwrap();
-    let facts = TableFacts::new("shop", "public.outbox".to_owned(), Declarations::new(), block.into()).unwrap();
-    let shape = Shape::new(["topic", "payload"].map(column).into(), &facts, &rules());
-    let mapped = Mapper::new(rules()).map_row(&shape, [Some(&b"orders"[..]), None].into_iter(), Origin::default());
+    let columns = ["topic", "payload"].map(column).into();
+    let definition = Definition { database: "shop".to_owned(), columns, ..Definition::default() };
+    let table = Table { definition: definition.with_block(Some(block.into())).unwrap(), ..Table::default() };
+    let version = TableVersion::of(&table, &rules());
+    let mapped = Mapper::new(rules()).map_row(&version, [Some(&b"orders"[..]), None].into_iter(), Origin::default());
     let Ok(Mapped::Event(event)) = mapped else { panic!("it is no event") };
-    assert_eq!((shape.needs_postgres(), event.topic()), (false, Some("shop.orders")));
+    assert_eq!((version.needs_postgres(), event.topic()), (false, Some("shop.orders")));
 }

@@ -4,10 +4,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::source::{RawRow, TableVersion};
+use super::source::{RawRow, plan_completion};
 use crate::config::Settings;
 use crate::error::{Error, Result};
-use crate::mapping::{Completion, Provenance, Values};
+use crate::mapping::{Completion, Provenance, TableVersion, Values};
 use crate::pgoutput::Column;
 use crate::postgres::Sql;
 use crate::postgres::outbox::attributes::{self, Version};
@@ -54,15 +54,12 @@ impl Plan {
     async fn make(sql: &Sql, source: &Arc<TableVersion>, settings: &Settings) -> Result<Option<Self>> {
         let table = &source.table;
         let Some((version, made_at)) = attributes::version(sql, table.oid).await? else { return Ok(None) };
-        let Some(completion) = source.completion(sql, settings).await? else { return Ok(None) };
+        let Some(completion) = plan_completion(source, sql, settings).await? else { return Ok(None) };
         let keys = attributes::unique_keys(sql, table.oid).await?;
         let most_bytes = settings.kafka.most_whole_bytes();
         let lookup = |purpose| Lookup::plan(sql, table, &version.table, &completion, &keys, purpose, most_bytes);
         let (for_columns, for_changes) = (lookup(Purpose::Columns).await?, lookup(Purpose::Changes).await?);
-        let with_columns = |columns: &[Column]| {
-            let shape = source.shape.with_columns(columns.into(), &table.facts, &settings.rules);
-            Arc::new(TableVersion { table: table.clone(), shape, provenance: source.provenance })
-        };
+        let with_columns = |columns: &[Column]| Arc::new(source.with_columns(columns.into(), &settings.rules));
         let read_source = with_columns(&completion.columns);
         let is_alike = completion.columns == completion.unread_columns;
         let unread_source = if is_alike { read_source.clone() } else { with_columns(&completion.unread_columns) };
@@ -76,7 +73,7 @@ impl Plan {
     }
 
     fn reads_every_row(&self) -> bool {
-        self.source.provenance != Provenance::Table && self.source.table.facts.block.read_back
+        self.source.provenance != Provenance::Table && self.source.table.block.read_back
     }
 
     fn may_have_changed(&self, row: &RawRow, gave_null: bool) -> bool {

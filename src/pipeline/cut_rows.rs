@@ -46,7 +46,7 @@ impl CutRows {
         self.health.clear(Concern::Resend);
         version.check(&sql).await?;
         sql.close().await;
-        let event = oversized::row(&row.source.shape, row.texts(), bytes, Some(values), row.origin);
+        let event = oversized::row(&row.source, row.texts(), bytes, Some(values), row.origin);
         if let Content::Unmappable(unmappable) = &event.content {
             self.last = Arc::downgrade(unmappable);
         }
@@ -59,8 +59,7 @@ async fn fetch(sql: &Sql, row: &RawRow, version: &RowVersion<'_>) -> Result<Resu
     let mut file = CutFile::default();
     let mut cuts = Vec::new();
     // A value that was left out looks like a null.
-    for (index, column) in row.source.shape.columns.iter().enumerate().filter(|(index, _)| row.values[*index].is_none())
-    {
+    for (index, column) in row.source.columns.iter().enumerate().filter(|(index, _)| row.values[*index].is_none()) {
         let start = file.length();
         if let Err(no_room) = append(sql, version, column, &mut file).await? {
             return Ok(Err(no_room));

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use super::LARGE_EVENT_BYTES;
 use super::completer::{self, Completed, Completer};
 use super::row_mapper::RowMapper;
-use super::source::{RawRow, TableVersion};
+use super::source::RawRow;
 use crate::clock::{time_limit, within};
 use crate::config::Settings;
 use crate::delivery::{Blame, Evidence, UnmappedRow};
 use crate::error::{Error, Result};
-use crate::mapping::{Content, Event, Mapped, Rules, Serial, Shape, SourceRow, UnsentCause};
+use crate::mapping::{Content, Event, Mapped, Rules, Serial, SourceRow, TableVersion, UnsentCause};
 use crate::postgres::outbox::cursor;
 use crate::postgres::outbox::expressions::{self, Expressions, Results, Texts};
 use crate::postgres::{Reconnecting, Server, Sql};
@@ -131,7 +131,7 @@ impl Evaluator {
     /// Completes rows of one source, and maps them.
     async fn map_written(&mut self, rows: &[&Arc<RawRow>], mapped: &mut Vec<(usize, Mapped)>) -> Result<()> {
         let source = &rows[0].source;
-        if !source.shape.needs_postgres() && !rows.iter().any(|row| row.may_be_incomplete()) {
+        if !source.needs_postgres() && !rows.iter().any(|row| row.may_be_incomplete()) {
             return self.map_alike(rows, mapped).await;
         }
         let sql = self.connection().await?;
@@ -164,7 +164,7 @@ impl Evaluator {
                 }
                 Mapped::Event(Event { content: Content::Unmappable(bad), .. }) if !Arc::ptr_eq(row, written) => {
                     if let Some(bad) = Arc::get_mut(bad) {
-                        bad.row = SourceRow { columns: source.shape.columns.clone(), values: written.values.clone() };
+                        bad.row = SourceRow { columns: source.columns.clone(), values: written.values.clone() };
                     }
                 }
                 _ => {}
@@ -180,7 +180,7 @@ impl Evaluator {
         for (position, Completed { row, failure, .. }) in rows.iter().enumerate() {
             match failure {
                 Some(error) => {
-                    let event = self.mapper.failed(&row.source.shape, &row.values, error, row.origin);
+                    let event = self.mapper.failed(&row.source, &row.values, error, row.origin);
                     mapped.extend(event.map(|event| (position, event)));
                 }
                 None => sound.push((position, row)),
@@ -198,10 +198,10 @@ impl Evaluator {
 
     async fn map_alike(&mut self, rows: &[&Arc<RawRow>], mapped: &mut Vec<(usize, Mapped)>) -> Result<()> {
         let source = &rows[0].source;
-        if !source.shape.needs_postgres() {
+        if !source.needs_postgres() {
             let started = Instant::now();
             for (position, row) in rows.iter().enumerate() {
-                let Some(event) = self.map_row(&source.shape, row, &[]).await else { break };
+                let Some(event) = self.map_row(source, row, &[]).await else { break };
                 mapped.push((position, event));
                 if started.elapsed() > SEARCH_TIME {
                     break;
@@ -230,12 +230,12 @@ impl Evaluator {
                     Some(result) => {
                         let kept = (row.size() <= LARGE_EVENT_BYTES).then(|| row.clone());
                         self.blames.entry(oid).or_default().row_worked(kept);
-                        let Some(event) = self.map_row(&expressions.shape, row, &result.texts()?).await else {
+                        let Some(event) = self.map_row(&expressions.version, row, &result.texts()?).await else {
                             return Ok(());
                         };
                         event
                     }
-                    None => Mapped::NoEvent(source.shape.unsent(row.texts(), row.origin, UnsentCause::Excluded)),
+                    None => Mapped::NoEvent(source.unsent(row.texts(), row.origin, UnsentCause::Excluded)),
                 };
                 mapped.push((next, event));
                 next += 1;
@@ -261,8 +261,8 @@ impl Evaluator {
             .during(format!("every row fails from {} on", self.describe(&expressions, rows[*first], error))))
     }
 
-    async fn map_row(&mut self, shape: &Shape, row: &RawRow, results: &[Option<&str>]) -> Option<Mapped> {
-        let mapped = self.mapper.map(shape, &row.values, results, row.origin).await;
+    async fn map_row(&mut self, version: &TableVersion, row: &RawRow, results: &[Option<&str>]) -> Option<Mapped> {
+        let mapped = self.mapper.map(version, &row.values, results, row.origin).await;
         mapped.map_err(|error| self.registry_failure = Some(error)).ok()
     }
 
@@ -287,7 +287,7 @@ impl Evaluator {
                 Some(error) => {
                     mapped.extend(
                         self.mapper
-                            .failed(&expressions.shape, &row.values, &error, row.origin)
+                            .failed(&expressions.version, &row.values, &error, row.origin)
                             .map(|event| (position, event)),
                     );
                     self.blames.entry(oid).or_default().row_parked(is_proven);
@@ -335,7 +335,7 @@ impl Evaluator {
     }
 
     fn describe(&mut self, expressions: &Expressions, row: &RawRow, error: &Error) -> String {
-        match self.mapper.failed(&expressions.shape, &row.values, error, row.origin) {
+        match self.mapper.failed(&expressions.version, &row.values, error, row.origin) {
             Some(Mapped::Event(event)) => event.describe(),
             _ => "a row".to_owned(),
         }
@@ -364,7 +364,7 @@ impl Evaluator {
             return Ok(known.expressions.clone());
         }
         let sql = self.connection().await?;
-        let expressions = Arc::new(Expressions::prepare(&sql, &source.table, &source.shape, &self.rules).await?);
+        let expressions = Arc::new(Expressions::prepare(&sql, source, &self.rules).await?);
         self.prepared.retain(|prepared| Arc::strong_count(&prepared.source) > 1);
         self.prepared.push(Prepared { source: source.clone(), expressions: expressions.clone(), step: 16 });
         Ok(expressions)

@@ -23,7 +23,7 @@ pub(crate) use due_rows::DueRows;
 pub(crate) use evaluator::Evaluator;
 pub(crate) use event_writer::EventWriter;
 pub(crate) use finisher::Finisher;
-pub(crate) use source::{RawRow, TableVersion};
+pub(crate) use source::{RawRow, plan_completion};
 pub(crate) use table_scan::{Rows, Selection, TableScan};
 
 /// A connection's buffers never shrink, so one that has carried a larger event is closed.

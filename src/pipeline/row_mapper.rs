@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::mapping::schemas::Question;
-use crate::mapping::{Mapped, Mapper, Origin, Shape};
+use crate::mapping::{Mapped, Mapper, Origin, TableVersion};
 
 pub(super) struct RowMapper {
     mapper: Mapper,
@@ -27,16 +27,16 @@ impl RowMapper {
         }
     }
 
-    /// `results` are those of the shape's expressions. Fails while the registry cannot be asked.
+    /// `results` are those of the version's expressions. Fails while the registry cannot be asked.
     pub(super) async fn map(
         &mut self,
-        shape: &Shape,
+        version: &TableVersion,
         values: &[Option<Vec<u8>>],
         results: &[Option<&str>],
         origin: Origin,
     ) -> Result<Mapped> {
         loop {
-            match self.mapper.map_evaluated(shape, values.iter().map(Option::as_deref), Ok(results), origin) {
+            match self.mapper.map_evaluated(version, values.iter().map(Option::as_deref), Ok(results), origin) {
                 Ok(mapped) => return Ok(mapped),
                 Err(question) => self.ask(*question).await?,
             }
@@ -46,12 +46,12 @@ impl RowMapper {
     /// The event of a row on which an expression fails.
     pub(super) fn failed(
         &mut self,
-        shape: &Shape,
+        version: &TableVersion,
         values: &[Option<Vec<u8>>],
         error: &Error,
         origin: Origin,
     ) -> Option<Mapped> {
-        self.mapper.map_evaluated(shape, values.iter().map(Option::as_deref), Err(error), origin).ok()
+        self.mapper.map_evaluated(version, values.iter().map(Option::as_deref), Err(error), origin).ok()
     }
 
     pub(super) async fn ask(&mut self, question: Question) -> Result<()> {

@@ -5,54 +5,40 @@ use std::sync::Arc;
 use crate::config::Settings;
 use crate::delivery::{OVERHEAD_BYTES, UnmappedRow};
 use crate::error::Result;
-use crate::mapping::{Completion, Kinship, Needs, Origin, Provenance, Rules, Serial, Shape, Status, Values};
+use crate::mapping::{Completion, Kinship, Needs, Origin, Provenance, Serial, Status, TableVersion, Values};
 use crate::postgres::Sql;
-use crate::postgres::catalog::{self, Table};
+use crate::postgres::catalog;
 use crate::postgres::outbox::attributes;
 
-/// A table in one of its shapes.
-pub(crate) struct TableVersion {
-    pub(crate) table: Table,
-    pub(crate) shape: Shape,
-    pub(crate) provenance: Provenance,
-}
-
-impl TableVersion {
-    /// For rows that are read from the table.
-    pub(crate) fn of(table: &Table, rules: &Rules) -> Arc<Self> {
-        let shape = Shape::new(table.columns.clone(), &table.facts, rules);
-        Arc::new(Self { table: table.clone(), shape, provenance: Provenance::Table })
-    }
-
-    /// What its rows lack, by the catalog as it is now. `None` if the table has been dropped.
-    pub(crate) async fn completion(&self, sql: &Sql, settings: &Settings) -> Result<Option<Completion>> {
-        let table = &self.table;
-        let (oid, kinship) = match self.provenance {
-            Provenance::Stream(oid) if oid == table.oid || catalog::lineage(sql, oid).await?.contains(&table.oid) => {
-                (oid, Kinship::Own)
-            }
-            Provenance::Stream(_) => (table.oid, Kinship::Former),
-            _ if table.is_partitioned => (table.oid, Kinship::Partition),
-            _ => (table.oid, Kinship::Own),
-        };
-        let slot = matches!(self.provenance, Provenance::Stream(_)).then_some(settings.slot.as_str());
-        let attributes = attributes::read(sql, oid, slot).await?;
-        if attributes.is_empty() {
-            return Ok(None);
+/// What the rows of this version lack, by the catalog as it is now. `None` if the table has been dropped.
+pub(crate) async fn plan_completion(
+    version: &TableVersion,
+    sql: &Sql,
+    settings: &Settings,
+) -> Result<Option<Completion>> {
+    let table = &version.table;
+    let (oid, kinship) = match version.provenance {
+        Provenance::Stream(oid) if oid == table.oid || catalog::lineage(sql, oid).await?.contains(&table.oid) => {
+            (oid, Kinship::Own)
         }
-        // Another relay may be the one that marks.
-        let status = Status::resolve(&table.layout, &table.facts.block, &settings.status_words)?;
-        let is_marked = |name: &&str| status.iter().flat_map(Status::marks).any(|mark| mark.assigns(name));
-        let needs = Needs {
-            table_name: &table.name.name,
-            columns: &table.columns,
-            layout: &table.layout,
-            facts: &table.facts,
-            named: settings.rules.columns.values().collect(),
-            marked: table.columns.iter().map(|column| column.name.as_str()).filter(is_marked).collect(),
-        };
-        Ok(Some(Completion::plan(&self.shape, self.provenance, &needs, &attributes, kinship)))
+        Provenance::Stream(_) => (table.oid, Kinship::Former),
+        _ if table.is_partitioned => (table.oid, Kinship::Partition),
+        _ => (table.oid, Kinship::Own),
+    };
+    let slot = matches!(version.provenance, Provenance::Stream(_)).then_some(settings.slot.as_str());
+    let attributes = attributes::read(sql, oid, slot).await?;
+    if attributes.is_empty() {
+        return Ok(None);
     }
+    // Another relay may be the one that marks.
+    let status = Status::resolve(&table.layout, &table.block, &settings.status_words)?;
+    let is_marked = |name: &&str| status.iter().flat_map(Status::marks).any(|mark| mark.assigns(name));
+    let needs = Needs {
+        table,
+        named: settings.rules.columns.values().collect(),
+        marked: table.columns.iter().map(|column| column.name.as_str()).filter(is_marked).collect(),
+    };
+    Ok(Some(Completion::plan(version, &needs, &attributes, kinship)))
 }
 
 pub(crate) struct RawRow {
@@ -76,7 +62,7 @@ impl RawRow {
     }
 
     pub(super) fn serial(&self) -> Serial {
-        self.source.shape.serial(self.texts())
+        self.source.serial(self.texts())
     }
 }
 
@@ -88,7 +74,7 @@ impl UnmappedRow for Arc<RawRow> {
     fn may_be_incomplete(&self) -> bool {
         match self.source.provenance {
             Provenance::Table => false,
-            Provenance::Stream(_) => self.source.shape.may_be_incomplete(self.texts()),
+            Provenance::Stream(_) => self.source.may_be_incomplete(self.texts()),
             Provenance::Letter => true,
         }
     }

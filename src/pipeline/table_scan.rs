@@ -8,12 +8,12 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::cut_rows::CutRows;
-use super::{Evaluator, RawRow, TableVersion};
+use super::{Evaluator, RawRow};
 use crate::clock::unix_time_us;
 use crate::config::Settings;
 use crate::delivery::{Backoff, OVERHEAD_BYTES};
 use crate::error::Result;
-use crate::mapping::{Event, Mapped, Mapper, Origin, UnsentRow, oversized};
+use crate::mapping::{Event, Mapped, Mapper, Origin, TableVersion, UnsentRow, oversized};
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::bookmark::Bookmark;
 use crate::postgres::outbox::cursor::{self, Access, Cursor, Join};
@@ -199,7 +199,7 @@ impl Scanner {
         let source = TableVersion::of(table, rules);
         // Each of such rows gives an event at once, and needs no copy.
         let is_plain =
-            !source.shape.needs_postgres() && converter.is_none() && rules.router.is_none() && rules.schemas.is_none();
+            !source.needs_postgres() && converter.is_none() && rules.router.is_none() && rules.schemas.is_none();
         let mut raw_rows = Vec::new();
         let width = table.columns.len();
         let mut origin =
@@ -211,8 +211,7 @@ impl Scanner {
         let further: Vec<String> = further.into_iter().chain(due.iter().map(|join| join.number.clone())).collect();
         let access = due.as_ref().map_or(Access::InOrder(last_serial), Access::Joined);
         let mut cursor =
-            Cursor::open(sql, table, &source.shape, &filter, &further, access, settings.kafka.most_whole_bytes())
-                .await?;
+            Cursor::open(sql, table, &source, &filter, &further, access, settings.kafka.most_whole_bytes()).await?;
         let first_extra = width + 2;
         while let Some(row) = cursor.next().await? {
             let left_out: usize = row.try_get(width + 1)?.and_then(|text| text.parse().ok()).unwrap_or(0);
@@ -249,13 +248,13 @@ impl Scanner {
                     batch.events.push(cut_rows.event(&raw, &RowVersion::new(table, texts), left_out).await?);
                     batch_bytes += left_out;
                 } else if left_out > 0 {
-                    batch.events.push(oversized::row(&source.shape, raw.texts(), left_out, None, origin));
+                    batch.events.push(oversized::row(&source, raw.texts(), left_out, None, origin));
                 } else {
                     raw_rows.push(Arc::new(raw));
                 }
             } else {
                 let values: Vec<_> = (0..width).map(|index| row.try_get(index)).collect::<Result<_, _>>()?;
-                let mapped = mapper.map_row(&source.shape, values.iter().map(|value| value.map(str::as_bytes)), origin);
+                let mapped = mapper.map_row(&source, values.iter().map(|value| value.map(str::as_bytes)), origin);
                 let Ok(Mapped::Event(event)) = mapped else {
                     unreachable!("only the router and the registry give no event")
                 };

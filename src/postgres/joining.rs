@@ -104,7 +104,7 @@ async fn take_on(sql: &Sql, settings: &Settings, state: &State, name: &TableName
     let definition = Definition::find(sql, name, settings).await?.ok_or_else(|| catalog::missing(name))?;
     let table = Table::map(sql, &definition, settings).await?;
     let clues = &clues::read(sql, &definition, None).await?;
-    let mapping = Mapping { layout: &table.layout, block: &table.facts.block, names: &settings.rules.columns, clues };
+    let mapping = Mapping { layout: &table.layout, block: &table.block, names: &settings.rules.columns, clues };
     if let Some(refusal) = mapping.unused_columns(&name.to_string(), definition.has_block) {
         return Err(refusal);
     }

@@ -168,13 +168,13 @@ impl Lacks {
     }
 
     async fn read_table(&mut self, sql: &Sql, settings: &Settings, definition: Definition) -> Result<Outbox> {
-        let Definition { name, oid, columns, facts, .. } = definition;
-        let layout = if settings.marks_rows { settings.rules.layout(&columns, &facts, &[]).ok() } else { None };
-        let status = layout.and_then(|layout| Status::resolve(&layout, &facts.block, &settings.status_words).ok()?);
+        let Definition { name, oid, columns, block, .. } = &definition;
+        let layout = if settings.marks_rows { settings.rules.layout(columns, &definition, &[]).ok() } else { None };
+        let status = layout.and_then(|layout| Status::resolve(&layout, block, &settings.status_words).ok()?);
         let is_marked = |column: &&str| status.iter().flat_map(Status::marks).any(|mark| mark.assigns(column));
         let marked: Vec<&str> = columns.iter().map(|column| column.name.as_str()).filter(is_marked).collect();
         let query = include_str!("catalog/sql/table_privileges.sql");
-        let has = sql.query_one(query, &[&oid, &marked, &settings.publication]).await?;
+        let has = sql.query_one(query, &[oid, &marked, &settings.publication]).await?;
         let role = self.role.clone();
         if !has.try_get::<_, bool>("usage")? {
             self.add(format!("grant usage on schema {} to {role};", quote(name.schema.as_deref().unwrap_or_default())));
@@ -192,7 +192,7 @@ impl Lacks {
             self.add(format!("alter role {role} bypassrls;"));
         }
         Ok(Outbox {
-            name,
+            name: name.clone(),
             exists: true,
             is_owned: has.try_get("is_owner")?,
             is_published: has.try_get("is_published")?,

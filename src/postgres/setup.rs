@@ -52,7 +52,7 @@ pub(crate) async fn create_default_table(sql: &Sql, settings: &Settings, notes: 
 pub(crate) fn check_roles(states: &[TableState], settings: &Settings, tables: &[Table]) -> Result<()> {
     for state in states.iter().filter(|state| state.slot == settings.slot) {
         let Some(table) = tables.iter().find(|table| state.is_of(table)) else { continue };
-        let (names, block) = (&settings.rules.columns, &table.facts.block);
+        let (names, block) = (&settings.rules.columns, &table.block);
         continuity::check(&state.roles, &table.columns, &table.columns, names, block)
             .and_then(|()| continuity::check_displaced(&state.roles, &table.roles(), names, block))
             .map_err(|error| error.during(format!("table {}", table.name)))?;

@@ -1,6 +1,6 @@
 //! Tells an event from a row that a mark has moved to another partition, which the stream also shows as an insert.
 
-use crate::mapping::{Role, Shape, StatusWords};
+use crate::mapping::{Role, StatusWords, TableVersion};
 use crate::postgres::catalog::Table;
 
 /// A row that is inserted with a mark already on it was moved, whichever relay or command marked it.
@@ -13,17 +13,17 @@ pub(super) enum MovedRows {
 }
 
 impl MovedRows {
-    pub(super) fn new(table: &Table, shape: &Shape, words: &StatusWords) -> Self {
+    pub(super) fn new(table: &Table, version: &TableVersion, words: &StatusWords) -> Self {
         // The marks of a block are told by an expression.
-        let has_own_marks = table.is_partitioned && !table.facts.block.tells_status();
-        let Some(layout) = shape.layout.as_ref().ok().filter(|layout| has_own_marks && layout.has_status()) else {
+        let has_own_marks = table.is_partitioned && !table.block.tells_status();
+        let Some(layout) = version.layout.as_ref().ok().filter(|layout| has_own_marks && layout.has_status()) else {
             return Self::Never;
         };
         if let Some(index) = layout.index_of(Role::Status) {
             return Self::ByWord(index, [words.dispatched.clone(), words.failed.clone()]);
         }
         let has_no_default = |index: &usize| {
-            let declared = table.facts.declarations.get(&shape.columns[*index].name);
+            let declared = table.declarations.get(&version.columns[*index].name);
             declared.is_some_and(|declared| declared.default.is_none() && !declared.is_required)
         };
         let indexes = [Role::DispatchedAt, Role::FailedAt].into_iter().filter_map(|role| layout.index_of(role));

@@ -418,36 +418,36 @@ impl Reader {
         let Some(source) = self.relations.get(relation).ok_or_else(|| broken("a row came before its table"))? else {
             return Ok(None);
         };
-        if tuple.len() != source.shape().columns.len() {
+        if tuple.len() != source.version.columns.len() {
             return Err(broken("a row does not match its table's columns"));
         }
         let origin = next_origin(self.transaction, &mut self.ordinal, Some(source))?;
         if self.no_events.applies || source.moved.include(tuple.clone()) {
             let cause = if self.no_events.applies { UnsentCause::Declared } else { UnsentCause::Excluded };
-            let row = source.shape().unsent(tuple, origin, cause);
+            let row = source.version.unsent(tuple, origin, cause);
             return Ok(self.pass_on(Item::Mapped(Mapped::NoEvent(row)), delivery, now));
         }
         let raw = || RawRow {
-            source: source.source.clone(),
+            source: source.version.clone(),
             origin,
             values: tuple.clone().map(|value| value.map(<[u8]>::to_vec)).collect(),
         };
         let cut_bytes: usize =
-            tuple.cuts().filter(|(index, _)| source.shape().may_use(*index)).map(|(_, bytes)| bytes).sum();
+            tuple.cuts().filter(|(index, _)| source.version.may_use(*index)).map(|(_, bytes)| bytes).sum();
         let item = if cut_bytes > 0 {
             let bytes = cut_bytes + tuple.clone().flatten().map(<[u8]>::len).sum::<usize>();
             let cut = self.pieces.take(tuple.cuts().collect(), self.is_raw)?;
-            Item::Mapped(Mapped::Event(oversized::row(source.shape(), tuple, bytes, Some(cut), origin)))
+            Item::Mapped(Mapped::Event(oversized::row(&source.version, tuple, bytes, Some(cut), origin)))
         } else if self.is_raw && !tuple.clone().flatten().all(<[u8]>::is_ascii) {
             return Ok(Some(Interruption::Unconverted(raw())));
-        } else if source.shape().needs_postgres()
-            || source.shape().may_be_incomplete(tuple.clone())
+        } else if source.version.needs_postgres()
+            || source.version.may_be_incomplete(tuple.clone())
             || self.intake.has_incomplete_rows()
         {
             Item::Unmapped(Arc::new(raw()))
         } else {
             self.mapper
-                .map_row(source.shape(), tuple.clone(), origin)
+                .map_row(&source.version, tuple.clone(), origin)
                 .map_or_else(|_| Item::Unmapped(Arc::new(raw())), Item::Mapped)
         };
         self.pass_on(item, delivery, now);

@@ -8,9 +8,9 @@ use super::ownership::{self, Owner, Partitions};
 use crate::config::Settings;
 use crate::error::{ErrorKind, Result};
 use crate::mapping::table::continuity;
-use crate::mapping::{ColumnNames, Provenance, Shape, types};
+use crate::mapping::{ColumnNames, Provenance, TableVersion, types};
 use crate::pgoutput::Relation;
-use crate::pipeline::TableVersion;
+use crate::pipeline::plan_completion;
 use crate::postgres::Sql;
 use crate::postgres::catalog::publication::Coverage;
 use crate::postgres::catalog::{Table, dropped_table};
@@ -21,16 +21,10 @@ pub(crate) struct OutboxRelation {
     /// `None` for a table that matched a pattern and is gone.
     pub(crate) table: Option<u16>,
     pub(crate) has_status: bool,
-    pub(super) source: Arc<TableVersion>,
+    pub(crate) version: Arc<TableVersion>,
     pub(super) moved: MovedRows,
     /// Set if a role has gone to a column that was added.
     pub(crate) new_roles: Option<ColumnNames>,
-}
-
-impl OutboxRelation {
-    pub(crate) fn shape(&self) -> &Shape {
-        &self.source.shape
-    }
 }
 
 pub(crate) struct Relations {
@@ -120,44 +114,41 @@ impl Relations {
         // The router's schemas tell of defaults and of `not null`, which may be what has changed.
         if rules.router.is_some() {
             match Table::find(sql, &table.name, settings).await {
-                Ok(Some(current)) => table.facts.declarations.extend(current.facts.declarations),
+                Ok(Some(current)) => table.definition.declarations.extend(current.definition.declarations),
                 Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
                 Ok(None) | Err(_) => {}
             }
         }
-        let mut facts = table.facts.clone();
+        let mut described = table.clone();
         if !is_certain {
             // Its numbers say nothing about the outbox's rows.
-            facts.serial = None;
+            described.audit_index = None;
         }
-        let mut shape = Shape::new(columns.into(), &facts, rules);
-        shape.conditions.extend(table.unmoved.clone().map(|condition| ("pending".to_owned(), condition)));
-        let mut source = TableVersion { table: table.clone(), shape, provenance: Provenance::Stream(oid) };
-        let completion = source.completion(sql, settings).await?;
-        source.shape.is_outdated = completion.as_ref().is_some_and(|completion| !completion.is_needless());
+        let mut source = TableVersion::new(described.into(), columns.into(), Provenance::Stream(oid), rules);
+        source.conditions.extend(table.unmoved.clone().map(|condition| ("pending".to_owned(), condition)));
+        let completion = plan_completion(&source, sql, settings).await?;
+        source.is_outdated = completion.as_ref().is_some_and(|completion| !completion.is_needless());
         let (columns, younger) = match completion {
             Some(completion) => (completion.columns.into(), completion.younger),
-            None => (source.shape.columns.clone(), Vec::new()),
+            None => (source.columns.clone(), Vec::new()),
         };
-        let completed = source.shape.with_columns(columns, &table.facts, rules);
+        let completed = source.with_columns(columns, rules);
         let mut new_roles = None;
         if !is_certain {
             let cause = format!("{namespace}.{name} may have been a partition of {}", table.name);
-            source.shape.refuse(format!(
+            source.refuse(format!(
                 "{cause}, and the relay cannot tell. If it was, send this event with `outbox-relay dead-letters \
                  retry`; otherwise discard the event"
             ));
         } else if let Ok(layout) = &completed.layout {
             let roles = continuity::roles(layout, &completed.columns);
             let has = |name: &String| completed.columns.iter().any(|column| column.name == *name);
-            let mut continued =
-                continuity::check(known, &completed.columns, &younger, &rules.columns, &table.facts.block);
+            let mut continued = continuity::check(known, &completed.columns, &younger, &rules.columns, &table.block);
             if known.values().all(has) {
-                continued =
-                    continued.and(continuity::check_displaced(known, &roles, &rules.columns, &table.facts.block));
+                continued = continued.and(continuity::check_displaced(known, &roles, &rules.columns, &table.block));
             }
             if let Err(lost) = continued {
-                source.shape.refuse(lost.during("the table").one_line());
+                source.refuse(lost.during("the table").one_line());
             } else if roles != *known && known.values().all(has) {
                 for change in continuity::changes(known, &roles) {
                     tracing::warn!("table {}: {change}", table.name);
@@ -167,11 +158,10 @@ impl Relations {
             }
         }
         let moved = MovedRows::new(table, &completed, &settings.status_words);
-        let source = Arc::new(source);
         Ok(OutboxRelation {
             table: Some(index as u16),
             has_status: is_certain && table.is_marked(),
-            source,
+            version: Arc::new(source),
             moved,
             new_roles,
         })
@@ -179,9 +169,9 @@ impl Relations {
 
     async fn describe_dropped(&self, relation: &Relation, sql: &Sql, settings: &Settings) -> Result<OutboxRelation> {
         let table = dropped_table::describe(sql, relation, &self.tables, settings).await?;
-        let shape = Shape::new(table.columns.clone(), &table.facts, &settings.rules);
-        let source = Arc::new(TableVersion { table, shape, provenance: Provenance::Stream(relation.oid) });
-        Ok(OutboxRelation { table: None, has_status: false, source, moved: MovedRows::Never, new_roles: None })
+        let (columns, provenance) = (table.columns.clone(), Provenance::Stream(relation.oid));
+        let version = Arc::new(TableVersion::new(table.into(), columns, provenance, &settings.rules));
+        Ok(OutboxRelation { table: None, has_status: false, version, moved: MovedRows::Never, new_roles: None })
     }
 
     fn evident_owner(&self, relation: &Relation) -> Option<usize> {

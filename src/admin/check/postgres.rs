@@ -215,7 +215,7 @@ fn check_audit(list: &mut Checklist, table: &Table, audit_index: Option<AuditInd
     let is_integer = |column: &&Column| types::is_integer(column.type_oid);
     let serial = [Role::Seq, Role::Id].into_iter().find_map(|role| table.column(role).filter(is_integer));
     let status = table.status.as_ref().and_then(Status::leading_column);
-    let fix = match (&table.facts.serial, serial.map(|column| column.name.as_str()).or(status)) {
+    let fix = match (table.serial(), serial.map(|column| column.name.as_str()).or(status)) {
         (Some(column), _) => format!("Add {column:?} to the publication's column list."),
         (None, Some(column)) => format!("Run: create index on {} ({});", name.to_sql(), quote(column)),
         (None, None) => format!(
@@ -274,7 +274,7 @@ async fn check_tables(list: &mut Checklist, sql: &Sql, settings: &Settings) -> R
 
 fn describe(table: &Table) -> String {
     let source = |role| {
-        let in_block = || table.facts.block.roles.get(&role).filter(|sql| !sql.is_null()).map(ToString::to_string);
+        let in_block = || table.block.roles.get(&role).filter(|sql| !sql.is_null()).map(ToString::to_string);
         Some(format!(
             "{} from {}",
             role.setting(),

@@ -12,10 +12,10 @@ use crate::config::Settings;
 use crate::error::{Error, Reason, Result};
 use crate::mapping::oversized::{self, Cut, ParkedRow};
 use crate::mapping::{
-    Content, Event, Fragment, Mapped, Mapper, Origin, Provenance, Record, Role, Shape, SourceRow, is_legal_topic,
+    Content, Event, Fragment, Mapped, Mapper, Origin, Provenance, Record, Role, SourceRow, TableVersion, is_legal_topic,
 };
 use crate::pgoutput::Column;
-use crate::pipeline::{Evaluator, Finisher, RawRow, TableVersion};
+use crate::pipeline::{Evaluator, Finisher, RawRow};
 use crate::postgres::catalog::Table;
 use crate::postgres::store::parked_events::{Body, Letter};
 use crate::postgres::store::{pieces, state};
@@ -149,9 +149,9 @@ impl Records {
             return Ok(Mapper::new(rules.clone()).map_message(&mended.unwrap_or(content), origin));
         };
         let Some(index) = self.tables.iter().position(|table| table.key() == key) else {
-            let shape = Shape::new(parked.row.columns.clone(), &Default::default(), rules);
-            let values = self.values(letter, parked, |index| shape.may_use(index)).await?;
-            return match Mapper::new(rules.clone()).map_row(&shape, values.iter().map(Option::as_deref), origin) {
+            let version = TableVersion::new(Arc::default(), parked.row.columns.clone(), Provenance::Letter, rules);
+            let values = self.values(letter, parked, |index| version.may_use(index)).await?;
+            return match Mapper::new(rules.clone()).map_row(&version, values.iter().map(Option::as_deref), origin) {
                 Ok(Mapped::Event(event)) => Ok(event),
                 _ => Err("its table is no longer in the settings".into()),
             };
@@ -161,8 +161,8 @@ impl Records {
         }
         let source = self.source(index, &parked.row.columns, stand_in.as_deref())?;
         // Once the table has changed, a column may have come to be used under another name.
-        let has_changed = source.shape.columns != source.table.columns;
-        let values = self.values(letter, parked, |index| has_changed || source.shape.may_use(index)).await?;
+        let has_changed = source.columns != source.table.columns;
+        let values = self.values(letter, parked, |index| has_changed || source.may_use(index)).await?;
         let raw = Arc::new(RawRow { source, origin, values });
         match self.evaluator.map_all(&[raw]).await.map_err(|error| error.cause().clone())?.pop() {
             Some(Mapped::Event(event)) => Ok(event),
@@ -209,7 +209,7 @@ impl Records {
         read.await.map_err(|error| error.cause().clone())
     }
 
-    /// The evaluator prepares its expressions once for each source, so letters of one shape share theirs.
+    /// The evaluator prepares its expressions once for each source, so letters with the same columns share theirs.
     fn source(
         &mut self,
         index: usize,
@@ -225,10 +225,12 @@ impl Records {
         }
         let mut table = table.clone();
         if let Some(topic) = topic {
-            Arc::make_mut(&mut table.facts.block).roles.insert(Role::Topic, Fragment::parse(&escape_literal(topic))?);
+            Arc::make_mut(&mut table.definition.block)
+                .roles
+                .insert(Role::Topic, Fragment::parse(&escape_literal(topic))?);
         }
-        let shape = Shape::new(columns.clone(), &table.facts, &self.settings.rules);
-        let source = Arc::new(TableVersion { table, shape, provenance: Provenance::Letter });
+        let source =
+            Arc::new(TableVersion::new(table.into(), columns.clone(), Provenance::Letter, &self.settings.rules));
         self.sources.push((columns.clone(), topic.is_some(), source.clone()));
         Ok(source)
     }

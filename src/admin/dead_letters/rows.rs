@@ -28,7 +28,7 @@ enum Name {
 }
 
 fn key_name(table: &Table, key: Option<&RowKey>) -> Option<Name> {
-    key?.values(&table.facts.row_key).map(Name::Key)
+    key?.values(&table.row_key).map(Name::Key)
 }
 
 /// By the letters' ids. A letter has none if its row is gone or is no event, or if several rows fit it.

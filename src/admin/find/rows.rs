@@ -108,7 +108,7 @@ async fn select(
 }
 
 fn serial_column(table: &Table, serial: Serial) -> Map<String, Value> {
-    match (&table.facts.serial, serial) {
+    match (table.serial(), serial) {
         (Some(column), Serial::Value(value)) => [(column.clone(), value.into())].into_iter().collect(),
         _ => Map::new(),
     }

@@ -68,7 +68,7 @@ fn delivered_by(ending: &Ending, table: &Table, dates: Option<&Dates>, server: S
     proofs
         .extend(table.status.as_ref().and_then(Status::sent).map(|sent| format!("({sent}) and ({before_last_write})")));
     if let Some(passed @ Passed::Serials { column, .. }) = &ending.passed.as_deref().and_then(Passed::decode)
-        && table.facts.declarations.contains_key(column)
+        && table.declarations.contains_key(column)
     {
         // A sequence may have been restarted since. The date speaks for a row that was updated, or copied to another server.
         let is_old = dates

@@ -165,7 +165,7 @@ impl RowSource {
     }
 
     pub(super) fn has_value_formats(&self) -> bool {
-        self.outboxes.selections.iter().any(|selection| selection.table.facts.block.value_format.is_some())
+        self.outboxes.selections.iter().any(|selection| selection.table.block.value_format.is_some())
     }
 
     pub(super) fn scan(&self, settings: &Settings) -> TableScan {

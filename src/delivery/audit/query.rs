@@ -4,16 +4,8 @@ use std::collections::BTreeSet;
 
 use pgwire_replication::Lsn;
 
+pub(crate) use crate::mapping::AuditIndex;
 use crate::mapping::{RowTag, UnsentCause};
-
-/// How a table's rows can be found without reading all of it.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum AuditIndex {
-    /// By this indexed integer column. Its value is the row's *serial*.
-    Serial(String),
-    /// By an index on the rows that are still pending.
-    Status,
-}
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Bounds {

@@ -13,7 +13,7 @@ use super::{Encoding, Format, RecordPart, Router, TopicRule};
 use crate::error::Reason;
 use crate::mapping::draft::{Draft, ValueKind};
 use crate::mapping::schemas::{Schemas, Side, Unmapped, ValueFormat};
-use crate::mapping::{Role, TableFacts, types};
+use crate::mapping::{Definition, Role, types};
 use crate::pgoutput::Column;
 
 /// The W3C's headers, in the order that OpenTelemetry writes them.
@@ -50,11 +50,12 @@ struct Unencoded<'a> {
 impl Routing {
     pub(crate) fn new(
         router: &Arc<Router>,
-        facts: &TableFacts,
+        definition: &Definition,
         columns: &[Column],
         index_of: impl Fn(Role) -> Option<usize>,
     ) -> Result<Self, String> {
-        let TableFacts { plain_name: table, database, declarations, .. } = facts;
+        let Definition { name, database, declarations, .. } = definition;
+        let table = &name.plain();
         let reader = |index: usize| {
             let column = &columns[index];
             Reader::new(index, column, &declarations.get(&column.name).cloned().unwrap_or_default(), router.types)

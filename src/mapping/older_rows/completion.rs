@@ -5,18 +5,8 @@
 //! does not, the row gives no record. Columns that no record needs stay as they were written.
 
 use super::alignment::{self, Attribute, Whereabouts};
-use crate::mapping::{Fragment, Layout, Role, Shape, TableFacts, types};
+use crate::mapping::{Fragment, Layout, Provenance, Role, Table, TableVersion, types};
 use crate::pgoutput::Column;
-
-/// Where a row comes from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Provenance {
-    /// It has just been read.
-    Table,
-    /// With the oid of the table or partition that the stream named.
-    Stream(u32),
-    Letter,
-}
 
 /// How a row stands to the attributes that it is compared with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,11 +23,7 @@ pub(crate) type Values = Vec<Option<Vec<u8>>>;
 
 /// What the settings make of the table as it is now.
 pub(crate) struct Needs<'a> {
-    /// Without its schema.
-    pub(crate) table_name: &'a str,
-    pub(crate) columns: &'a [Column],
-    pub(crate) layout: &'a Layout,
-    pub(crate) facts: &'a TableFacts,
+    pub(crate) table: &'a Table,
     /// Those under `[outbox.columns]`.
     pub(crate) named: Vec<&'a String>,
     /// The columns that a mark sets.
@@ -90,7 +76,7 @@ fn may_precede(xid: Option<u32>, others: &[u32]) -> bool {
     xid.is_some_and(|xid| others.iter().any(|other| xid.wrapping_sub(*other).cast_signed() <= 0))
 }
 
-/// For the rows of one shape, against the catalog of one moment.
+/// For the rows of one version of a table, against the catalog of one moment.
 #[derive(Debug)]
 pub(crate) struct Completion {
     /// Those of a completed row. Each written column keeps its index.
@@ -130,7 +116,7 @@ enum Need {
 }
 
 struct Planner<'a> {
-    written: &'a Shape,
+    written: &'a TableVersion,
     provenance: Provenance,
     needs: &'a Needs<'a>,
     /// All that goes into a record or decides on it.
@@ -140,7 +126,7 @@ struct Planner<'a> {
 
 impl Planner<'_> {
     fn takes_whole_row(&self, sql: &Fragment) -> bool {
-        sql.takes_whole_row(self.needs.table_name, |name| self.is_today(name))
+        sql.takes_whole_row(&self.needs.table.name.name, |name| self.is_today(name))
     }
 
     fn is_today(&self, name: &str) -> bool {
@@ -152,7 +138,7 @@ impl Planner<'_> {
     }
 
     fn is_in_expression(&self, name: &str) -> bool {
-        let expressions = self.needs.layout.expressions.iter().chain(&self.written.conditions);
+        let expressions = self.needs.table.layout.expressions.iter().chain(&self.written.conditions);
         expressions.map(|(_, sql)| sql).any(|sql| sql.mentions(name) || self.takes_whole_row(sql))
     }
 
@@ -162,11 +148,14 @@ impl Planner<'_> {
             layout.index_of(role).is_some_and(|index| columns[index].name == name)
         };
         let had = |role| self.written.layout.as_ref().is_ok_and(|layout| has(role, layout, &self.written.columns));
-        Role::all().filter(|&role| has(role, self.needs.layout, self.needs.columns) || had(role)).collect()
+        Role::all()
+            .filter(|&role| has(role, &self.needs.table.layout, &self.needs.table.columns) || had(role))
+            .collect()
     }
 
     fn need(&self, attribute: &Attribute, found: &Whereabouts) -> Option<Need> {
-        let Needs { layout, columns, facts, named, .. } = self.needs;
+        let Needs { table, named, .. } = self.needs;
+        let (layout, columns) = (&table.layout, &table.columns);
         let name = &attribute.column.name;
         // An expression works a generated column out from the others.
         let is_in_whole_row = !attribute.is_generated && self.expressions.iter().any(|sql| self.takes_whole_row(sql));
@@ -182,7 +171,7 @@ impl Planner<'_> {
             } else if named.contains(&name) {
                 Some(Need::Column)
             } else {
-                (facts.serial.as_ref() == Some(name) || facts.row_key.contains(name)).then_some(Need::Name)
+                (table.serial() == Some(name) || table.row_key.contains(name)).then_some(Need::Name)
             };
         };
         let namesake = self.written.columns.iter().position(|column| column.name == *name);
@@ -201,7 +190,7 @@ impl Planner<'_> {
     }
 
     fn feeds_value(&self, name: &str) -> bool {
-        match self.needs.facts.block.roles.get(&Role::Payload) {
+        match self.needs.table.block.roles.get(&Role::Payload) {
             Some(sql) => sql.mentions(name),
             None => self.roles(name).contains(&Role::Payload),
         }
@@ -234,15 +223,9 @@ impl Planner<'_> {
 }
 
 impl Completion {
-    pub(crate) fn plan(
-        written: &Shape,
-        provenance: Provenance,
-        needs: &Needs<'_>,
-        attributes: &[Attribute],
-        kinship: Kinship,
-    ) -> Self {
-        let row = &*written.columns;
-        let in_record = needs.facts.block.record_expressions().map(|(_, sql)| sql);
+    pub(crate) fn plan(written: &TableVersion, needs: &Needs<'_>, attributes: &[Attribute], kinship: Kinship) -> Self {
+        let (row, provenance) = (&*written.columns, written.provenance);
+        let in_record = needs.table.block.record_expressions().map(|(_, sql)| sql);
         let expressions = in_record.chain(written.conditions.iter().map(|(_, sql)| sql)).collect();
         let planner = Planner { written, provenance, needs, expressions, attributes };
         let is_reordered =

@@ -2,6 +2,7 @@
 
 pub(crate) mod continuity;
 pub(super) mod layout;
+pub(super) mod mapped;
 pub(super) mod row_key;
 pub(super) mod row_tag;
 pub(super) mod status;

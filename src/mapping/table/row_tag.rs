@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 
-use crate::mapping::{Layout, Role, TableFacts};
+use crate::mapping::{Layout, Role, Table};
 use crate::pgoutput::Column;
 
 /// The columns of a tag.
@@ -34,8 +34,8 @@ pub(in crate::mapping) struct Tagger {
 }
 
 impl Tagger {
-    pub(in crate::mapping) fn new(columns: &[Column], layout: Option<&Layout>, facts: &TableFacts) -> Self {
-        let block = &facts.block;
+    pub(in crate::mapping) fn new(columns: &[Column], layout: Option<&Layout>, table: &Table) -> Self {
+        let block = &table.block;
         let has_role = |index: usize, role| layout.is_some_and(|layout| layout.index_of(role) == Some(index));
         // A row becomes an event by a change to one of the other columns, and must keep its tag then.
         let is_lasting = |index: usize| {
@@ -46,7 +46,7 @@ impl Tagger {
             layout.is_none_or(|layout| layout.sent_indexes().any(|sent| sent == index))
                 || block.record_expressions().any(|(_, sql)| sql.mentions(&columns[index].name))
         };
-        let declared = |index: usize| facts.declarations.get(&columns[index].name);
+        let declared = |index: usize| table.declarations.get(&columns[index].name);
         let naming = |is_digest, is_chosen: &dyn Fn(usize) -> bool| {
             let indexes: Vec<usize> =
                 (0..columns.len()).filter(|&index| declared(index).is_some() && is_chosen(index)).collect();
@@ -55,7 +55,7 @@ impl Tagger {
         };
         let is_in_primary_key = |index| declared(index).is_some_and(|column| column.is_in_primary_key);
         let mut keys = vec![
-            naming(false, &|index| facts.serial.as_ref() == Some(&columns[index].name)),
+            naming(false, &|index| table.serial() == Some(&columns[index].name)),
             naming(false, &is_in_primary_key),
             naming(false, &|index| has_role(index, Role::Id)),
         ];

@@ -1,28 +1,17 @@
-//! A table as the catalog describes it now, whether or not it can be mapped.
+//! Reading a table's definition from the catalog.
 
 mod own_settings;
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use tokio_postgres::Row;
 
 use super::steady_conditions;
 use crate::config::{Settings, TableName};
 use crate::error::{Error, Result};
-use crate::mapping::{Declarations, Declared, TableFacts};
+use crate::mapping::{Declarations, Declared, Definition};
 use crate::pgoutput::Column;
 use crate::postgres::Sql;
-
-pub(crate) struct Definition {
-    /// With its schema.
-    pub(crate) name: TableName,
-    pub(crate) oid: u32,
-    pub(crate) is_partitioned: bool,
-    pub(crate) columns: Arc<[Column]>,
-    pub(crate) facts: TableFacts,
-    pub(crate) has_block: bool,
-}
 
 impl Definition {
     pub(crate) async fn find(sql: &Sql, name: &TableName, settings: &Settings) -> Result<Option<Self>> {
@@ -77,12 +66,19 @@ impl Definition {
                 .filter(|pattern| pattern.matches(&plain_name))
                 .find_map(|pattern| pattern.block.clone())
         });
-        let has_block = block.is_some();
-        let facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block.unwrap_or_default())?;
-        steady_conditions::check(sql, &found, &facts.block).await?;
-        let mut definition =
-            Self { name: found, oid, is_partitioned: kind == "p", columns: columns.into(), facts, has_block };
-        definition.facts.block = definition.block_under_own_settings(sql, settings.rules.router.is_some()).await?;
+        let (database, is_partitioned) = (settings.rules.database.clone(), kind == "p");
+        let mut definition = Self {
+            database,
+            name: found,
+            oid,
+            is_partitioned,
+            columns: columns.into(),
+            declarations,
+            ..Self::default()
+        }
+        .with_block(block)?;
+        steady_conditions::check(sql, &definition.name, &definition.block).await?;
+        definition.block = definition.block_under_own_settings(sql, settings.rules.router.is_some()).await?;
         Ok(definition)
     }
 }

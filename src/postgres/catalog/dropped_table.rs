@@ -1,20 +1,18 @@
 //! A table that matched a pattern and is gone, as far as the stream and the other tables tell of it.
 
-use std::sync::Arc;
-
 use super::Table;
 use crate::config::{Settings, TableName};
 use crate::error::Result;
-use crate::mapping::{Declarations, Declared, TableFacts};
+use crate::mapping::{Declarations, Declared, Definition};
 use crate::pgoutput::{Column, Relation};
 use crate::postgres::Sql;
 
-/// It has no marks and no audit. If its columns give no record, the shape of its rows says why.
+/// It has no marks and no audit. If its columns give no record, each of its rows is parked with the reason.
 pub(crate) async fn describe(sql: &Sql, relation: &Relation, others: &[Table], settings: &Settings) -> Result<Table> {
     let name = TableName { schema: Some(relation.namespace.clone()), name: relation.name.clone() };
     let plain_name = name.plain();
     let patterns: Vec<_> = settings.table_patterns.iter().filter(|pattern| pattern.matches(&plain_name)).collect();
-    let sibling = others.iter().find(|table| patterns.iter().any(|pattern| pattern.matches(&table.facts.plain_name)));
+    let sibling = others.iter().find(|table| patterns.iter().any(|pattern| pattern.matches(&table.name.plain())));
     let mut declarations = Declarations::new();
     for column in &relation.columns {
         // The stream does not say what is `not null`, which the router's schemas do. Tenants' tables are made alike.
@@ -24,22 +22,11 @@ pub(crate) async fn describe(sql: &Sql, relation: &Relation, others: &[Table], s
         };
         declarations.insert(column.name.clone(), declared);
     }
-    let block = patterns.iter().find_map(|pattern| pattern.block.clone()).unwrap_or_default();
-    let facts = TableFacts::new(&settings.rules.database, plain_name, declarations, block)?;
-    let columns: Arc<[Column]> = relation.columns.as_slice().into();
-    Ok(Table {
-        name,
-        oid: relation.oid,
-        is_partitioned: false,
-        layout: settings.rules.layout(&columns, &facts, &[]).unwrap_or_default(),
-        columns,
-        facts,
-        status: None,
-        unmoved: None,
-        unmarked_by_any: None,
-        time_zone: None,
-        audit_index: None,
-    })
+    let (database, columns) = (settings.rules.database.clone(), relation.columns.as_slice().into());
+    let definition = Definition { database, name, oid: relation.oid, columns, declarations, ..Definition::default() }
+        .with_block(patterns.iter().find_map(|pattern| pattern.block.clone()))?;
+    let layout = settings.rules.layout(&definition.columns, &definition, &[]).unwrap_or_default();
+    Ok(Table { definition, layout, ..Table::default() })
 }
 
 /// A type that was dropped with the table counts as text.

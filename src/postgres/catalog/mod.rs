@@ -15,5 +15,5 @@ mod steady_conditions;
 mod table;
 pub(crate) mod walsender;
 
-pub(crate) use definition::Definition;
-pub(crate) use table::{Table, is_unfinished, lineage, missing, name_of};
+pub(crate) use crate::mapping::{Definition, Table};
+pub(crate) use table::{is_unfinished, lineage, missing, name_of};

@@ -106,7 +106,7 @@ impl Coverage {
 
     /// The table's audit index, unless the stream would not carry its column.
     pub(crate) fn audit_index(&self, table: &Table) -> Option<AuditIndex> {
-        let is_left_out = table.facts.serial.as_ref().is_some_and(|column| self.columns_left_out.contains(column));
+        let is_left_out = table.serial().is_some_and(|column| self.columns_left_out.contains(column));
         if is_left_out { None } else { table.audit_index.clone() }
     }
 

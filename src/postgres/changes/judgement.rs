@@ -116,7 +116,7 @@ impl Case<'_> {
             names: present.chain(departed).chain(earlier).filter(|name| seen.insert(name.name.clone())).collect(),
             judged_to: baseline.judged_to,
             is_via_root: now.is_via_root || !table.is_partitioned,
-            serial: table.facts.serial.as_deref(),
+            serial: table.serial().map(String::as_str),
             least_columns: match self.publication_change() {
                 PublicationChange::Entries => now.published_columns(table),
                 _ => 0,

@@ -59,7 +59,7 @@ async fn attached(sql: &Sql, table: &Table, partition: &Member) -> Result<Option
 
 /// Adds what an attached partition holds to the findings.
 pub(super) async fn read_attached(sql: &Sql, table: &Table, partition: &Member, findings: &mut Findings) -> Result<()> {
-    let serial = table.facts.serial.as_deref().map_or_else(|| "null".to_owned(), quote);
+    let serial = table.serial().map(String::as_str).map_or_else(|| "null".to_owned(), quote);
     let read = async || {
         let Some(Attached { rows, is_older, is_unclear }) = attached(sql, table, partition).await? else {
             return Ok(Vec::new());

@@ -48,7 +48,7 @@ async fn ask(sql: &Sql, slot: &str, table: &Table, question: &Question) -> Resul
 
 async fn find_serials(sql: &Sql, table: &Table, ranges: &[(i64, i64)], answer: &mut Answer) -> Result<()> {
     let name = table.name.to_sql();
-    let serial = quote(table.facts.serial.as_deref().unwrap_or_default());
+    let serial = quote(table.serial().map(String::as_str).unwrap_or_default());
     let most = Bounds::USUAL.rows;
     let query = format!(
         "select (select max({serial})::bigint from {name}), array(

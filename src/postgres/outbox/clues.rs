@@ -25,7 +25,7 @@ pub(crate) async fn read(sql: &Sql, table: &Definition, status: Option<&str>) ->
     let samples = texts(format!("select array[{}] from {name} limit 5", starts.join(", "))).await;
     let mut all = Vec::new();
     for (index, column) in table.columns.iter().enumerate() {
-        let declared = table.facts.declarations[&column.name].clone();
+        let declared = table.declarations[&column.name].clone();
         let mut clues = Clues {
             column: column.clone(),
             default: declared.default.as_deref().and_then(constant),
@@ -72,7 +72,7 @@ pub(crate) async fn read(sql: &Sql, table: &Definition, status: Option<&str>) ->
 
 /// In SQL, a column by which newer rows come later: an integer in the primary key, or else a time that every row has.
 fn age_column(table: &Definition) -> Option<String> {
-    let declared = |column: &Column| &table.facts.declarations[&column.name];
+    let declared = |column: &Column| &table.declarations[&column.name];
     let counts_up = |column: &&Column| declared(column).is_in_primary_key && types::is_integer(column.type_oid);
     let is_date = |column: &&Column| declared(column).is_required && types::is_time(column.type_oid);
     table

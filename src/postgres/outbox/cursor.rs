@@ -14,7 +14,7 @@ use super::order::Order;
 use super::rows::needs;
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::{Role, Shape, types};
+use crate::mapping::{Role, TableVersion, types};
 use crate::pgoutput::Column;
 use crate::postgres::catalog::Table;
 use crate::postgres::{Sql, encoding};
@@ -82,7 +82,7 @@ fn excess(column: &Column, most_bytes: usize) -> String {
 
 /// The text of a few rows, newest first. Where no index tells which those are, any will do unless `may_sort`.
 pub(crate) async fn newest(sql: &Sql, table: &Table, count: u32, may_sort: bool) -> Result<Vec<Vec<Option<Vec<u8>>>>> {
-    let order = match &table.facts.serial {
+    let order = match table.serial() {
         Some(serial) => format!("and {0} is not null order by {0} desc", quote(serial)),
         None if may_sort => {
             let by_date = table.quoted(Role::CreatedAt).map(|date| format!("{date} desc nulls last, "));
@@ -115,9 +115,8 @@ pub(crate) fn values(row: &SimpleQueryRow, columns: usize) -> Result<Vec<Option<
 
 /// The table's greatest serial, if its rows can be read by their serials.
 pub(crate) async fn last_serial(sql: &Sql, table: &Table) -> Result<Option<i64>> {
-    let is_required = |name: &&String| table.facts.declarations.get(*name).is_some_and(|column| column.is_required);
-    let Some(serial) =
-        table.facts.serial.as_ref().filter(is_required).map(|name| quote(name)).filter(|name| *name == order(table))
+    let is_required = |name: &&String| table.declarations.get(*name).is_some_and(|column| column.is_required);
+    let Some(serial) = table.serial().filter(is_required).map(|name| quote(name)).filter(|name| *name == order(table))
     else {
         return Ok(None);
     };
@@ -131,7 +130,7 @@ impl<'a> Cursor<'a> {
     pub(crate) async fn open(
         sql: &'a Sql,
         table: &'a Table,
-        shape: &Shape,
+        version: &TableVersion,
         filter: &Filter,
         extras: &[String],
         access: Access<'_>,
@@ -148,7 +147,7 @@ impl<'a> Cursor<'a> {
             .columns
             .iter()
             .map(|own| format!("case when {} = 0 then {} end", excess(own, most_bytes), column(&own.name)));
-        let used = table.columns.iter().enumerate().filter(|(index, _)| shape.may_use(*index));
+        let used = table.columns.iter().enumerate().filter(|(index, _)| version.may_use(*index));
         let left_out = used.map(|(_, own)| excess(own, most_bytes));
         let left_out = left_out.fold("0::bigint".to_owned(), |sum, excess| format!("{sum} + {excess}"));
         let (last_serial, join) = match access {

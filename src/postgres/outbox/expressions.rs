@@ -9,7 +9,7 @@ use tokio_postgres::types::Type;
 
 use crate::config::quote;
 use crate::error::{Error, Result};
-use crate::mapping::{Declared, Fragment, Rules, Shape, cloudevents, types};
+use crate::mapping::{Declared, Fragment, Rules, TableVersion, cloudevents, types};
 use crate::pgoutput::Column;
 use crate::postgres::catalog::{Table, definition};
 use crate::postgres::connect::{Parameter, pins};
@@ -19,7 +19,7 @@ use crate::postgres::{Sql, visibility};
 const MOST_BYTES: usize = 4 << 20;
 const VISIBILITY_TIME: Duration = Duration::from_secs(2);
 
-/// A row's values as text, in the order of its shape's columns.
+/// A row's values as text, in the order of its version's columns.
 pub(crate) type Texts = [Option<Vec<u8>>];
 
 pub(crate) async fn read_only(sql: Sql) -> Result<Sql> {
@@ -39,10 +39,10 @@ fn utc_text(value: &str) -> String {
     format!(r"pg_catalog.regexp_replace(({value} at time zone 'UTC')::text, '(\d)( BC)?$', '\1+00\2')")
 }
 
-/// The statement for one shape of a table.
+/// The statement for one version of a table.
 pub(crate) struct Expressions {
     /// With the types of its expressions.
-    pub(crate) shape: Shape,
+    pub(crate) version: TableVersion,
     pub(crate) types: Vec<u32>,
     /// The indexes of the values that it is given.
     inputs: Vec<usize>,
@@ -69,9 +69,10 @@ impl Evaluated {
 
 impl Expressions {
     /// Fails, with the key at fault, if Postgres cannot evaluate them for any row.
-    pub(crate) async fn prepare(sql: &Sql, table: &Table, shape: &Shape, rules: &Rules) -> Result<Self> {
-        let all: Vec<&Fragment> = shape.expressions().iter().chain(&shape.conditions).map(|(_, sql)| sql).collect();
-        let (inputs, from) = source(sql, table, &shape.columns, &all).await?;
+    pub(crate) async fn prepare(sql: &Sql, version: &TableVersion, rules: &Rules) -> Result<Self> {
+        let table = &version.table;
+        let all: Vec<&Fragment> = version.expressions().iter().chain(&version.conditions).map(|(_, sql)| sql).collect();
+        let (inputs, from) = source(sql, table, &version.columns, &all).await?;
         let no_values = vec![Vec::<String>::new(); inputs.len()];
         let parameters = parameters(&0, &no_values);
         let type_of = async |expression: String| {
@@ -83,13 +84,13 @@ impl Expressions {
             sql.query_one(&query, &parameters).await?.try_get::<_, u32>(0).map_err(Error::from)
         };
         let mut types = Vec::new();
-        for (key, expression) in shape.expressions() {
+        for (key, expression) in version.expressions() {
             types.push(type_of(format!("({expression})")).await.map_err(|error| error.during(key))?);
         }
-        for (key, condition) in &shape.conditions {
+        for (key, condition) in &version.conditions {
             type_of(format!("({condition}) is true")).await.map_err(|error| error.during(key))?;
         }
-        let conditions = shape.conditions.iter().map(|(_, sql)| format!("({sql}) is true"));
+        let conditions = version.conditions.iter().map(|(_, sql)| format!("({sql}) is true"));
         let is_event = conditions.reduce(|all, next| format!("{all} and {next}")).unwrap_or_else(|| "true".to_owned());
         let is_cloudevents_time =
             |key: &str| rules.cloudevents.is_some() && key.strip_prefix("header.") == Some(cloudevents::TIME_HEADER);
@@ -102,7 +103,7 @@ impl Expressions {
             types::TIMESTAMPTZ if rules.router.is_some() => utc_text(&format!("({sql})")),
             _ => format!("({sql})::text"),
         };
-        let texts = shape.expressions().iter().zip(&types).map(text);
+        let texts = version.expressions().iter().zip(&types).map(text);
         let results: String = texts.map(|text| format!(r#", case when " is event" then {text} end"#)).collect();
         let statement = format!(
             r#"select " row", " is event"{results} from {from}, lateral (select {is_event} offset 0) as " judged" (" is event")"#
@@ -110,7 +111,7 @@ impl Expressions {
         // The router knows fewer types than there are, and all come as text.
         let is_known = |oid| Type::from_oid(oid).is_some() && oid != types::BOOL;
         let known_types: Vec<u32> = types.iter().map(|&oid| if is_known(oid) { oid } else { types::TEXT }).collect();
-        Ok(Self { shape: shape.typed(&known_types, &table.facts, rules), types, inputs, statement })
+        Ok(Self { version: version.typed(&known_types, rules), types, inputs, statement })
     }
 
     /// Waits for `xids` first, since an expression may read what they wrote. A connection that nobody else holds is closed.
@@ -188,7 +189,7 @@ async fn source(sql: &Sql, table: &Table, row: &[Column], expressions: &[&Fragme
     let (mut columns, mut declarations) = definition::columns(sql, table.oid).await?;
     if columns.is_empty() {
         columns = table.columns.to_vec();
-        declarations.clone_from(&table.facts.declarations);
+        declarations.clone_from(&table.declarations);
     }
     let is_column = |name: &str| declarations.contains_key(name) || row.iter().any(|column| column.name == name);
     let wants_whole_row = expressions.iter().any(|sql| sql.takes_whole_row(&table.name.name, is_column));

@@ -41,7 +41,7 @@ impl Filter {
 
     /// Leaves out the rows that are no events.
     pub(crate) fn of_events(self, table: &Table) -> Self {
-        table.facts.block.only.iter().map(|only| Self(only.to_string())).fold(self, Self::and)
+        table.block.only.iter().map(|only| Self(only.to_string())).fold(self, Self::and)
     }
 
     /// Rows that may be undelivered. Any row that cannot be proven delivered is among them.
@@ -133,11 +133,11 @@ impl Filter {
     /// Whether [`Self::held`] gives no others.
     #[cfg(feature = "cli")]
     pub(crate) fn tells_held(table: &Table) -> bool {
-        table.id_sql().is_some() || !table.facts.row_key.is_empty()
+        table.id_sql().is_some() || !table.row_key.is_empty()
     }
 
     pub(super) fn with_serials(table: &Table, serials: &[i64]) -> Self {
-        table.facts.serial.as_deref().map_or_else(Self::none, |column| {
+        table.serial().map(String::as_str).map_or_else(Self::none, |column| {
             let serials: Vec<String> = serials.iter().map(i64::to_string).collect();
             Self(format!("{} = any(array[{}]::bigint[])", quote(column), serials.join(",")))
         })

@@ -27,7 +27,7 @@ pub(super) struct Search {
 
 impl Search {
     pub(super) fn all<'a>(table: &Table, rows: impl Iterator<Item = &'a RowName>) -> impl Iterator<Item = Self> {
-        let key = &table.facts.row_key;
+        let key = &table.row_key;
         let mut by_key = vec![Vec::new(); key.len()];
         let mut ids = Vec::new();
         for row in rows {
@@ -50,7 +50,7 @@ impl Search {
         let by_key = Self { columns: key.iter().map(typed).collect(), values: by_key, only: None };
         let is_id_unique =
             key.is_empty() && table.column(Role::Id).is_some_and(|id| table.declared(&id.name).is_in_primary_key);
-        let only = if is_id_unique { None } else { table.facts.block.only.as_ref().map(ToString::to_string) };
+        let only = if is_id_unique { None } else { table.block.only.as_ref().map(ToString::to_string) };
         let by_id = table.id_sql().map(|(id, type_name)| Self {
             columns: vec![(id, type_name.to_owned())],
             values: vec![ids],
@@ -93,7 +93,7 @@ impl Search {
 /// In SQL, a row's [`RowKey`] as `jsonb`.
 pub(super) fn row_key_sql(table: &Table) -> Option<String> {
     let member = |name: &String| format!("{}, format('%s', {}.{})", escape_literal(name), table.alias(), quote(name));
-    let members: Vec<String> = table.facts.row_key.iter().map(member).collect();
+    let members: Vec<String> = table.row_key.iter().map(member).collect();
     (!members.is_empty()).then(|| format!("jsonb_build_object({})", members.join(", ")))
 }
 
@@ -103,6 +103,6 @@ pub(super) fn label_sql(table: &Table) -> String {
 }
 
 pub(super) fn from_label(table: &Table, label: &str) -> RowName {
-    let is_key = !table.facts.row_key.is_empty();
+    let is_key = !table.row_key.is_empty();
     RowName { key: is_key.then(|| RowKey::from_json(label)), id: (!is_key).then(|| label.to_owned()) }
 }

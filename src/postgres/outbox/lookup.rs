@@ -51,7 +51,7 @@ impl<'a> Lookup<'a> {
         for &role in roles {
             // A table without a key has its id for one.
             let is_id = table.layout.slot(role).is_some() && table.layout.slot(role) == table.layout.slot(Role::Id);
-            let expression = table.facts.block.roles.get(if is_id { &Role::Id } else { &role });
+            let expression = table.block.roles.get(if is_id { &Role::Id } else { &role });
             let is_encoded = role == Role::Key && rules.router.is_some();
             if let Some(column) = table.column(role) {
                 let declared = table.declared(&column.name);
@@ -84,7 +84,7 @@ impl<'a> Lookup<'a> {
         let table = self.table;
         let conditions = self.conditions.iter().map(|condition| Filter::of_sql(&condition.sql));
         let Some(filter) = conditions.reduce(Filter::or) else { return Ok(Matches::None) };
-        let serial = table.facts.serial.as_deref().map_or_else(|| "null".to_owned(), quote);
+        let serial = table.serial().map(String::as_str).map_or_else(|| "null".to_owned(), quote);
         let query = format!(
             "select count(*), (array_agg({serial}::bigint))[:{MOST_SERIALS}] from {} where {filter}",
             table.name.to_sql()

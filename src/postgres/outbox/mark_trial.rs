@@ -81,7 +81,7 @@ pub(crate) async fn try_mark(sql: &Sql, table: &Table, status: &Status, mark: &S
 /// Those that the mark has a bearing on.
 async fn rules(sql: &Sql, table: &Table, status: &Status, mark: &SetList) -> Result<Vec<Rule>> {
     let mut rules = Vec::new();
-    for (column, _) in mark.values().filter(|(column, _)| table.facts.declarations.contains_key(*column)) {
+    for (column, _) in mark.values().filter(|(column, _)| table.declarations.contains_key(*column)) {
         // Working the value out also applies its domain's constraints.
         let condition = format!("num_nulls({}) = 0 or {}", quote(column), !table.declared(column).is_required);
         rules.push(Rule {
@@ -106,7 +106,7 @@ async fn rules(sql: &Sql, table: &Table, status: &Status, mark: &SetList) -> Res
             columns,
         });
     }
-    let is_known = |name: &String| table.facts.declarations.get(name).is_some_and(|declared| !declared.is_generated);
+    let is_known = |name: &String| table.declarations.get(name).is_some_and(|declared| !declared.is_generated);
     rules.retain(|rule| rule.columns.iter().all(is_known) && rule.columns.iter().any(|column| mark.assigns(column)));
     Ok(rules)
 }

@@ -26,7 +26,7 @@ impl Order {
         let name = |role| table.column(role).map(|column| column.name.clone());
         let counts_up = table.column(Role::Id).is_some_and(|id| types::is_integer(id.type_oid));
         let counting_id = if counts_up { name(Role::Id) } else { None };
-        let counter = name(Role::Seq).or_else(|| table.facts.serial.clone()).or(counting_id);
+        let counter = name(Role::Seq).or_else(|| table.serial().cloned()).or(counting_id);
         let has_times = table.column(Role::CreatedAt).is_some_and(|date| types::is_time(date.type_oid));
         Self { is_by_transaction: counter.is_none(), has_times, column: counter.or_else(|| name(Role::CreatedAt)) }
     }

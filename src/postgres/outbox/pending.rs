@@ -76,7 +76,7 @@ pub(crate) async fn accounts_for(
         return Ok(true);
     }
     // Only a mark or `only` can show that a row which is still in the WAL is not owed.
-    if pending == 0 && table.pending().is_none() && table.facts.block.only.is_none() {
+    if pending == 0 && table.pending().is_none() && table.block.only.is_none() {
         return Ok(false);
     }
     let recent = Filter::undelivered(&table.clone().without_status(), state.and_then(|state| state.horizon));

@@ -41,7 +41,7 @@ pub(crate) async fn in_transaction<T>(sql: &Sql, work: impl Future<Output = Resu
     outcome
 }
 
-/// The statement that finds the rows of one shape.
+/// The statement that finds the rows of one version of a table.
 pub(crate) struct Lookup {
     /// The first so many are compared as their types do, and the others by their text.
     clues: Vec<Clue>,
@@ -63,7 +63,7 @@ impl Lookup {
     ) -> Result<Option<Self>> {
         let clue = |name: &String| completion.clues.iter().find(|clue| clue.name == *name).cloned();
         let with_role = |role| clue(&table.column(role)?.name);
-        let (serial, id) = (table.facts.serial.as_ref().and_then(clue), with_role(Role::Id));
+        let (serial, id) = (table.serial().and_then(clue), with_role(Role::Id));
         // These tell a row from a later one that has taken its key.
         let lasting: Vec<Clue> = [serial, id.clone(), with_role(Role::CreatedAt)].into_iter().flatten().collect();
         let unique: Option<Vec<Clue>> = unique_keys.iter().find_map(|key| key.iter().map(clue).collect());

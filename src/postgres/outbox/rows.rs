@@ -60,7 +60,7 @@ pub(crate) async fn labels_among(
 
 /// Whether each of these serials, which are all different, is that of a row.
 pub(crate) async fn has_serials(sql: &Sql, table: &Table, serials: &[i64]) -> Result<bool> {
-    let Some(column) = table.facts.serial.as_deref().map(quote) else { return Ok(false) };
+    let Some(column) = table.serial().map(String::as_str).map(quote) else { return Ok(false) };
     let query = format!("select count(distinct {column}) from {} where {column} = any($1)", table.name.to_sql());
     let row = sql.briefly(sql.query_one(&query, &[&serials])).await.map_err(needs(sql, table, "select"))?;
     Ok(row.try_get::<_, i64>(0)? == serials.len() as i64)

@@ -72,7 +72,7 @@ fn is_row(table: &Table, key: &str) -> String {
             table.declared(name).type_name
         )
     };
-    table.facts.row_key.iter().map(is_equal).collect::<Vec<_>>().join(" and ")
+    table.row_key.iter().map(is_equal).collect::<Vec<_>>().join(" and ")
 }
 
 fn has_number(numbers: &[i64]) -> String {
@@ -125,7 +125,7 @@ pub(crate) async fn compare_next(
 }
 
 async fn compare(sql: &Sql, table: &Table, entries: &str) -> Result<Compared> {
-    let columns: Vec<String> = table.facts.row_key.iter().map(|name| escape_literal(name)).collect();
+    let columns: Vec<String> = table.row_key.iter().map(|name| escape_literal(name)).collect();
     let statement = format!(
         include_str!("sql/compare_with_schedule.sql"),
         entries = entries,

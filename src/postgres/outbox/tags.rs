@@ -21,7 +21,7 @@ fn column(table: &Table, name: &str) -> String {
 
 /// Whether the table still has the naming's columns.
 pub(super) fn fits(table: &Table, naming: &Naming) -> bool {
-    naming.columns.iter().all(|name| table.facts.declarations.contains_key(name))
+    naming.columns.iter().all(|name| table.declarations.contains_key(name))
 }
 
 fn digest_sql(table: &Table, naming: &Naming) -> String {

@@ -65,7 +65,11 @@ impl Parking<'_> {
                     &columns().map(|columns| columns.map(|column| column.type_oid).collect::<Vec<_>>()),
                     &columns().map(|columns| columns.map(|column| column.type_modifier).collect::<Vec<_>>()),
                     &row.map(|row| &row.values),
-                    &self.table.and_then(|table| table.key_to_store(event)).as_ref().map(RowKey::json),
+                    &self
+                        .table
+                        .and_then(|table| table.key_to_store(event.row_key.as_ref(), event.id()))
+                        .as_ref()
+                        .map(RowKey::json),
                     &event.origin.xid.map(|xid| xid.to_string()),
                 ],
             )

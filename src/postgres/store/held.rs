@@ -109,8 +109,15 @@ pub(crate) async fn store(
     let partitions: Vec<Option<i32>> = each().map(|(_, record)| record.partition()).collect();
     let stored_forms: Vec<&[u8]> = each().map(|(_, record)| record.stored_form()).collect();
     let with_records = events.iter().filter(|(event, _)| matches!(event.content, Content::Record(_)));
-    let row_key =
-        |event: &Event| Some(tables.get(usize::from(event.origin.table?))?.key_to_store(event)?.json().to_owned());
+    let row_key = |event: &Event| {
+        Some(
+            tables
+                .get(usize::from(event.origin.table?))?
+                .key_to_store(event.row_key.as_ref(), event.id())?
+                .json()
+                .to_owned(),
+        )
+    };
     let row_keys: Vec<Option<String>> = with_records.map(|(event, _)| row_key(event)).collect();
     // An earlier release would send a deferred record as it is, and refuses format 2.
     let formats: Vec<i32> = each().map(|(_, record)| if record.is_deferred() { 2 } else { 1 }).collect();

@@ -32,7 +32,7 @@ pub(crate) struct Chosen {
 }
 
 pub(in crate::postgres) fn only_sql(table: &Table) -> String {
-    table.facts.block.only.as_ref().map(ToString::to_string).unwrap_or_default()
+    table.block.only.as_ref().map(ToString::to_string).unwrap_or_default()
 }
 
 /// Of the changes to one row, the last counts.
@@ -69,7 +69,7 @@ pub(crate) async fn tables_with_any(sql: &Sql, slot: &str, tables: &[Table]) -> 
     for row in sql.query(query, &[&slot, &names]).await? {
         let index = row.try_get::<_, i64>(0)? as usize;
         let mut bound = None;
-        if let Some(column) = &tables[index].facts.serial {
+        if let Some(column) = tables[index].serial() {
             let naming = RowTag::of_serial(column, 0).naming.encode();
             bound = match sql.briefly(sql.query_one(greatest, &[&slot, &names[index], &naming])).await {
                 Ok(row) => row.try_get(0)?,

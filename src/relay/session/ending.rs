@@ -25,9 +25,11 @@ impl Session<'_> {
     /// partition's rows are, or `only` may give another answer. Under exactly-once, the progress record does this job.
     fn stream_identity(&self) -> Option<StreamIdentity> {
         let (server, survey) = (&self.state.connection.server, &self.state.survey);
-        let is_steady = survey.tables.iter().zip(&survey.coverage).all(|(table, coverage)| {
-            (coverage.is_via_root || !table.is_partitioned) && table.facts.block.only.is_none()
-        });
+        let is_steady = survey
+            .tables
+            .iter()
+            .zip(&survey.coverage)
+            .all(|(table, coverage)| (coverage.is_via_root || !table.is_partitioned) && table.block.only.is_none());
         // A table that comes or goes by a pattern changes no event's number in its transaction.
         let named = survey.tables.iter().zip(&survey.coverage);
         let named = named.filter(|(table, _)| !patterns::is_only_matched(&self.context.settings, &table.name));

@@ -84,9 +84,9 @@ impl Session<'_> {
         let Some(source) = self.reader.learn(relation, &*connection.sql().await?).await? else { return Ok(()) };
         let Some(index) = source.table else { return Ok(()) };
         let table = &self.state.survey.tables[usize::from(index)];
-        let shows_status = source.shape().layout.as_ref().is_ok_and(Layout::has_status);
+        let shows_status = source.version.layout.as_ref().is_ok_and(Layout::has_status);
         self.state.check_publication().await?;
-        let shows_time = source.shape().layout.as_ref().is_ok_and(|layout| layout.slot(Role::NotBefore).is_some());
+        let shows_time = source.version.layout.as_ref().is_ok_and(|layout| layout.slot(Role::NotBefore).is_some());
         let (gains_status, gains_time) =
             (shows_status && table.status.is_none(), shows_time && table.not_before_column().is_none());
         if (gains_status || gains_time)

@@ -12,7 +12,7 @@ impl Definition {
     /// The settings that bear on the text of this column.
     fn forms(&self, name: &str) -> Option<&'static [&'static str]> {
         let column = self.columns.iter().find(|column| column.name == name)?;
-        let declared = self.facts.declarations.get(name)?;
+        let declared = self.declarations.get(name)?;
         let is_word = declared.is_text_like || declared.enum_labels.is_some();
         Some(if is_word { &[] } else { pins::text_forms_of(column.type_oid) })
     }
@@ -25,7 +25,7 @@ impl Definition {
 
     /// `has_router` leaves plain columns to the router, which has its own forms for them.
     pub(super) async fn block_under_own_settings(&self, sql: &Sql, has_router: bool) -> Result<Arc<Block>> {
-        let block = &self.facts.block;
+        let block = &self.block;
         let styled = |(_, sql): (String, &Fragment)| {
             let forms = self.forms(sql.name()?).filter(|forms| !forms.is_empty())?;
             Some((sql.name()?.to_owned(), forms))

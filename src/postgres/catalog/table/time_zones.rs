@@ -19,7 +19,7 @@ impl Table {
     /// The mapping reads UTC by itself. For any other zone it gets an expression.
     pub(super) async fn add_time_zones(&mut self, sql: &Sql, settings: &Settings) -> Result<()> {
         let has_cloudevents = settings.rules.cloudevents.is_some();
-        let mut block = Arc::clone(&self.facts.block);
+        let mut block = Arc::clone(&self.block);
         if let Some(column) = self.zoneless(Role::NotBefore) {
             let zone = settings.time_zone.as_deref().ok_or_else(|| lacks_zone(column, "when a row is due"));
             add_zoned_time(sql, &mut block, Role::NotBefore, column, zone?).await?;
@@ -41,9 +41,9 @@ impl Table {
             Arc::make_mut(&mut block).headers[index].1 =
                 zoned_text(column, self.zone_of_date(sql, column, settings).await?)?;
         }
-        if !Arc::ptr_eq(&block, &self.facts.block) {
-            self.facts.block = block;
-            self.layout = settings.rules.layout(&self.columns, &self.facts, &[])?;
+        if !Arc::ptr_eq(&block, &self.block) {
+            self.definition.block = block;
+            self.layout = settings.rules.layout(&self.columns, &self.definition, &[])?;
         }
         Ok(())
     }

@@ -27,12 +27,12 @@ pub(crate) struct TopicSource {
 
 impl TopicSource {
     pub(crate) fn of(table: &Table, rules: &Rules) -> Self {
-        let expression = || table.facts.block.roles.get(&Role::Topic).map(ToString::to_string);
+        let expression = || table.block.roles.get(&Role::Topic).map(ToString::to_string);
         let rule = rules.router.as_ref().and_then(|router| Some(&router.topic_rule.as_ref()?.written));
         Self {
             sql: table.quoted(Role::Topic).or_else(expression).unwrap_or_default(),
             prefix: table.layout.topic_prefix.to_owned(),
-            rule: rule.map(|(pattern, topic)| (pattern.clone(), topic.replace("{database}", &table.facts.database))),
+            rule: rule.map(|(pattern, topic)| (pattern.clone(), topic.replace("{database}", &table.database))),
         }
     }
 
@@ -55,11 +55,11 @@ impl TopicSource {
     pub(crate) async fn recent_topics(&self, sql: &Sql, table: &Table, most: usize) -> Result<Vec<String>> {
         const ROWS: usize = 10_000;
         let name = self.naming();
-        if let Some(constant) = table.facts.block.roles.get(&Role::Topic).and_then(Fragment::constant) {
+        if let Some(constant) = table.block.roles.get(&Role::Topic).and_then(Fragment::constant) {
             return Ok(vec![name(constant)]);
         }
         let order =
-            table.facts.serial.as_deref().map(|serial| format!("order by {} desc", crate::config::quote(serial)));
+            table.serial().map(String::as_str).map(|serial| format!("order by {} desc", crate::config::quote(serial)));
         let query = format!(
             "select topic from (select ({})::text from {} {} limit {ROWS}) as newest (topic)
             where topic is not null group by topic order by count(*) desc, topic limit {most}",
@@ -87,7 +87,7 @@ impl TopicSource {
         until: Instant,
     ) -> Result<Vec<(String, String)>> {
         let Ok(former_sql) = Fragment::parse(&former.sql) else { return Ok(Vec::new()) };
-        let only = table.facts.block.only.as_ref().map_or_else(|| "true".to_owned(), ToString::to_string);
+        let only = table.block.only.as_ref().map_or_else(|| "true".to_owned(), ToString::to_string);
         let query = format!(
             "select distinct ({former_sql})::text, ({})::text from {}
             where age(xmin) > (select age('{xid}'::xid8::xid)) and ({only}) limit {MOST_TOPICS} + 1",

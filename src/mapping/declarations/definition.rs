@@ -1,34 +1,39 @@
-//! What the catalog and the settings tell of a table, and the stream does not.
+//! A table as the catalog describes it now, with its block from the settings. It may be one that cannot be mapped.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::table_name::TableName;
 use crate::error::Result;
 use crate::mapping::Block;
+use crate::pgoutput::Column;
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct TableFacts {
-    /// `schema.name`, without quotes.
-    pub(crate) plain_name: String,
+pub(crate) struct Definition {
     pub(crate) database: String,
+    /// With its schema.
+    pub(crate) name: TableName,
+    pub(crate) oid: u32,
+    pub(crate) is_partitioned: bool,
+    pub(crate) columns: Arc<[Column]>,
     pub(crate) declarations: Declarations,
+    /// Empty if the settings have none for it.
     pub(crate) block: Arc<Block>,
-    /// The column that the audit follows.
-    pub(crate) serial: Option<String>,
-    /// The columns by which a row is found again. Empty where its id does that.
-    pub(crate) row_key: Vec<String>,
+    pub(crate) has_block: bool,
 }
 
-impl TableFacts {
-    pub(crate) fn new(
-        database: &str,
-        plain_name: String,
-        declarations: Declarations,
-        block: Arc<Block>,
-    ) -> Result<Self> {
-        let filled = block.in_database(database).map_err(|error| error.during(format!("table {plain_name}")))?;
-        let block = filled.map_or(block, Arc::new);
-        Ok(Self { plain_name, database: database.to_owned(), declarations, block, ..Self::default() })
+impl Definition {
+    /// Fills in `{database}` in the block's expressions.
+    pub(crate) fn with_block(self, block: Option<Arc<Block>>) -> Result<Self> {
+        let Some(block) = block else { return Ok(self) };
+        let filled = block.in_database(&self.database);
+        let filled = filled.map_err(|error| error.during(format!("table {}", self.name.plain())))?;
+        Ok(Self { block: filled.map_or(block, Arc::new), has_block: true, ..self })
+    }
+
+    /// `column` must be one of its own.
+    pub(crate) fn declared(&self, column: &str) -> &Declared {
+        &self.declarations[column]
     }
 }
 

@@ -7,7 +7,7 @@ pub(crate) use postgres_protocol::escape::escape_identifier as quote;
 /// Postgres cuts longer names short.
 pub(crate) const MAX_NAME_BYTES: usize = 63;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct TableName {
     pub(crate) schema: Option<String>,
     pub(crate) name: String,

@@ -1,13 +1,27 @@
-//! A table's columns at one moment, and how to read them.
+//! The columns that a table had when some rows were written, and how to read those rows.
 
 use std::sync::Arc;
 
 use super::table::row_tag::Tagger;
-use super::{Fragment, Layout, Origin, Role, RowKey, Rules, Serial, TableFacts, UnsentCause, UnsentRow, times};
+use super::{Fragment, Layout, Origin, Role, RowKey, Rules, Serial, Table, UnsentCause, UnsentRow, times};
 use crate::pgoutput::Column;
 
+/// Where a row comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Provenance {
+    /// It has just been read.
+    Table,
+    /// With the oid of the table or partition that the stream named.
+    Stream(u32),
+    /// It was stored with a dead letter.
+    Letter,
+}
+
 #[derive(Debug, Clone)]
-pub(crate) struct Shape {
+pub(crate) struct TableVersion {
+    /// As it is now.
+    pub(crate) table: Arc<Table>,
+    pub(crate) provenance: Provenance,
     pub(crate) columns: Arc<[Column]>,
     /// Without a layout, every row is unmappable for the reason given.
     pub(crate) layout: Result<Layout, String>,
@@ -17,7 +31,6 @@ pub(crate) struct Shape {
     pub(crate) is_outdated: bool,
     /// Why its rows give no record, even where its columns would do.
     refusal: Option<String>,
-    reads_back: bool,
     /// The indexes of the columns that go into the record's value.
     value_indexes: Vec<usize>,
     /// The index of the column that the audit follows, or what stands for it.
@@ -29,27 +42,32 @@ pub(crate) struct Shape {
     tagger: Tagger,
 }
 
-impl Shape {
-    pub(crate) fn new(columns: Arc<[Column]>, facts: &TableFacts, rules: &Rules) -> Self {
-        let layout = rules.layout(&columns, facts, &[]).map_err(|error| error.during("the table").one_line());
+impl TableVersion {
+    /// For rows that are read from the table.
+    pub(crate) fn of(table: &Table, rules: &Rules) -> Arc<Self> {
+        Arc::new(Self::new(Arc::new(table.clone()), table.columns.clone(), Provenance::Table, rules))
+    }
+
+    pub(crate) fn new(table: Arc<Table>, columns: Arc<[Column]>, provenance: Provenance, rules: &Rules) -> Self {
+        let layout = rules.layout(&columns, &table, &[]).map_err(|error| error.during("the table").one_line());
         let index = |name: &String| columns.iter().position(|column| column.name == *name);
-        let serial = facts.serial.as_ref().map_or(Err(Serial::None), |name| index(name).ok_or(Serial::Unknown));
-        let row_key = facts.row_key.iter().map(index).collect::<Option<_>>().unwrap_or_default();
-        let conditions = facts.block.only.iter().map(|only| ("only".to_owned(), only.clone())).collect();
-        let value_indexes = match facts.block.roles.get(&Role::Payload) {
+        let serial = table.serial().map_or(Err(Serial::None), |name| index(name).ok_or(Serial::Unknown));
+        let row_key = table.row_key.iter().map(index).collect::<Option<_>>().unwrap_or_default();
+        let conditions = table.block.only.iter().map(|only| ("only".to_owned(), only.clone())).collect();
+        let value_indexes = match table.block.roles.get(&Role::Payload) {
             Some(sql) => (0..columns.len()).filter(|&index| sql.mentions(&columns[index].name)).collect(),
             None => layout.iter().filter_map(|layout| layout.index_of(Role::Payload)).collect(),
         };
-        let reads_back = facts.block.read_back;
         Self {
-            tagger: Tagger::new(&columns, layout.as_ref().ok(), facts),
+            tagger: Tagger::new(&columns, layout.as_ref().ok(), &table),
             not_before: layout.as_ref().ok().and_then(|layout| layout.time_slot(Role::NotBefore)),
+            table,
+            provenance,
             columns,
             layout,
             conditions,
             is_outdated: false,
             refusal: None,
-            reads_back,
             value_indexes,
             serial,
             row_key,
@@ -57,12 +75,15 @@ impl Shape {
     }
 
     /// For its rows once they have been completed.
-    pub(crate) fn with_columns(&self, columns: Arc<[Column]>, facts: &TableFacts, rules: &Rules) -> Self {
-        let mut shape = Self { conditions: self.conditions.clone(), ..Self::new(columns, facts, rules) };
+    pub(crate) fn with_columns(&self, columns: Arc<[Column]>, rules: &Rules) -> Self {
+        let mut version = Self {
+            conditions: self.conditions.clone(),
+            ..Self::new(self.table.clone(), columns, self.provenance, rules)
+        };
         if let Some(reason) = &self.refusal {
-            shape.refuse(reason.clone());
+            version.refuse(reason.clone());
         }
-        shape
+        version
     }
 
     /// Makes every row unmappable.
@@ -74,13 +95,17 @@ impl Shape {
     /// Whether a row from the stream may have to be read from its table.
     pub(crate) fn may_be_incomplete<'a>(&self, row: impl Iterator<Item = Option<&'a [u8]>> + Clone) -> bool {
         let is_null = |&index: &usize| row.clone().nth(index).flatten().is_none();
-        self.is_outdated || self.reads_back || !self.value_indexes.is_empty() && self.value_indexes.iter().all(is_null)
+        self.is_outdated
+            || self.table.block.read_back
+            || !self.value_indexes.is_empty() && self.value_indexes.iter().all(is_null)
     }
 
     /// The same, now that the types of its expressions are known.
-    pub(crate) fn typed(&self, expression_types: &[u32], facts: &TableFacts, rules: &Rules) -> Self {
+    pub(crate) fn typed(&self, expression_types: &[u32], rules: &Rules) -> Self {
         let typed = || {
-            rules.layout(&self.columns, facts, expression_types).map_err(|error| error.during("the table").one_line())
+            rules
+                .layout(&self.columns, &self.table, expression_types)
+                .map_err(|error| error.during("the table").one_line())
         };
         Self { layout: self.layout.clone().and_then(|_| typed()), ..self.clone() }
     }
