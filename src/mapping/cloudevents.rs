@@ -2,6 +2,9 @@
 //!
 //! An attribute is given as the header that it has in binary mode, such as `ce_subject`. So a block, the router and an event's
 //! own headers can each set one, and structured mode moves them all into its envelope.
+//!
+//! Consumers take two events with one source and one id for one event. Each database and each table counts its ids from 1, so
+//! where several share a source, an event whose id is no UUID has their names added to it.
 
 mod envelope;
 #[cfg(test)]
@@ -11,14 +14,14 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::de::IgnoredAny;
 
 #[cfg(feature = "cli")]
 pub(crate) use self::envelope::comparable;
 use super::database_name::PLACEHOLDER;
 use super::draft::{Draft, ValueKind};
-use super::{Block, times};
+use super::{Block, times, types};
 use crate::error::{Error, Reason, Result};
 use crate::raw_settings::RawSettings;
 
@@ -30,10 +33,15 @@ const JSON: &str = "application/json";
 const NAME_RULE: &str = "after ce_ come only letters and digits, and not the word data";
 const ESCAPED_IN_URI: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct CloudEvents {
     is_structured: bool,
     source: String,
+    is_in_fleet: bool,
+    has_several_tables: bool,
+    /// Its name, as it stands in a source.
+    database: String,
+    is_database_in_source: bool,
 }
 
 /// By their names in the specification.
@@ -79,12 +87,45 @@ impl CloudEvents {
             return Err(Error::settings("cloudevents.source is not set, and each CloudEvent must name its source")
                 .with_hint(r#"Set it to a URI or a path that stands for this application, such as "/shop"."#));
         }
-        Ok(source.map(|source| Self { is_structured, source }))
+        Ok(source.map(|source| Self { is_structured, source, ..Self::default() }))
+    }
+
+    /// Tells it who else sends events under these settings.
+    pub(crate) fn share_source(&mut self, is_in_fleet: bool, has_several_tables: bool) {
+        self.is_in_fleet = is_in_fleet;
+        self.has_several_tables = has_several_tables;
     }
 
     pub(super) fn in_database(&self, database: &str) -> Self {
-        let name = utf8_percent_encode(database, ESCAPED_IN_URI).to_string();
-        Self { source: self.source.replace(PLACEHOLDER, &name), ..*self }
+        let database = utf8_percent_encode(database, ESCAPED_IN_URI).to_string();
+        let is_database_in_source = self.source.contains(PLACEHOLDER);
+        Self { source: self.source.replace(PLACEHOLDER, &database), database, is_database_in_source, ..*self }
+    }
+
+    /// A source within which no other event has this id. A block's own source stands for its table, but is the same in each
+    /// database unless it names that.
+    fn source_of(&self, id: &str, given: Option<String>, table: Option<&str>) -> String {
+        let (mut source, names_database, table) = match given {
+            Some(given) => {
+                let names_database = percent_decode_str(&given)
+                    .decode_utf8_lossy()
+                    .contains(&*percent_decode_str(&self.database).decode_utf8_lossy());
+                (given, names_database, None)
+            }
+            None => (self.source.clone(), self.is_database_in_source, table.filter(|_| self.has_several_tables)),
+        };
+        if types::is_uuid(id) {
+            return source;
+        }
+        let database = (self.is_in_fleet && !names_database).then(|| self.database.clone());
+        for name in database.into_iter().chain(table.map(|name| utf8_percent_encode(name, ESCAPED_IN_URI).to_string()))
+        {
+            if !source.ends_with('/') {
+                source.push('/');
+            }
+            source += &name;
+        }
+        source
     }
 
     /// Fails if none of a table's rows could be a CloudEvent. `is_framed` says that its values name a schema in a registry.
@@ -153,7 +194,9 @@ impl CloudEvents {
                 draft.id.filter(|id| !id.is_empty()).ok_or("the id is null or empty, and a CloudEvent needs one")?;
             attributes.insert("id".into(), String::from_utf8_lossy(id).into_owned());
         }
-        attributes.entry("source".into()).or_insert_with(|| self.source.clone());
+        let given = attributes.remove("source");
+        let source = self.source_of(&attributes["id"], given, draft.table);
+        attributes.insert("source".into(), source);
         attributes.entry("type".into()).or_insert_with(|| draft.topic_name().to_owned());
         attributes.insert("specversion".into(), "1.0".to_owned());
         let time = match attributes.get("time") {

@@ -12,6 +12,8 @@ pub(super) const ID_HEADER: &str = "id";
 
 #[derive(Default)]
 pub(super) struct Draft<'a> {
+    /// As `schema.name`, if that goes into the record.
+    pub(super) table: Option<&'a str>,
     pub(super) id: Option<&'a [u8]>,
     pub(super) topic: Field<'a>,
     pub(super) key: Field<'a>,

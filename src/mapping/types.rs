@@ -32,6 +32,12 @@ pub(crate) fn is_integer(oid: u32) -> bool {
     matches!(oid, INT2 | INT4 | INT8)
 }
 
+/// Whether this text is a UUID. Any other id, such as 1, may be used by another table or database too.
+pub(crate) fn is_uuid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
+}
+
 pub(crate) fn is_time(oid: u32) -> bool {
     matches!(oid, DATE | TIMESTAMP | TIMESTAMPTZ)
 }

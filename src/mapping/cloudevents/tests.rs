@@ -15,7 +15,8 @@ fn record(
     for (name, value) in headers {
         draft.add_header(*name, Some(value.as_bytes()));
     }
-    let cloudevents = CloudEvents { is_structured, source: "/{database}".to_owned() }.in_database("a/b");
+    let cloudevents =
+        CloudEvents { is_structured, source: "/{database}".to_owned(), ..CloudEvents::default() }.in_database("a/b");
     cloudevents.apply(&mut draft, Some(b"infinity"), 1_500_000)?;
     draft.build(&mut RecordArena::default())
 }
@@ -65,4 +66,24 @@ fn envelopes_compare_equal_only_if_all_but_their_times_are() {
     assert_ne!(first.value(), later.value());
     assert_eq!(comparable(first.value()), comparable(later.value()));
     assert_ne!(comparable(first.value()), comparable(other.value()));
+}
+
+#[test]
+fn an_id_that_others_may_use_too_gets_a_source_of_its_own() {
+    let uuid = "0b6e1c0e-6f0a-4d55-9c58-0d1f6c2f7a11";
+    for (setting, (is_in_fleet, has_several_tables), id, given, wanted) in [
+        ("/shop", (false, false), "7", None, "/shop"),
+        ("/shop", (true, true), uuid, None, "/shop"),
+        ("/shop", (true, false), "7", None, "/shop/a%20b"),
+        ("/shop/", (false, true), "7", None, "/shop/public.box"),
+        ("/{database}/shop", (true, true), "7", None, "/a%20b/shop/public.box"),
+        ("/shop", (false, true), "7", Some("/orders"), "/orders"),
+        ("/shop", (true, true), "7", Some("/orders"), "/orders/a%20b"),
+        ("/shop", (true, true), "7", Some("/a b/orders"), "/a b/orders"),
+    ] {
+        let mut cloudevents = CloudEvents { source: setting.to_owned(), ..CloudEvents::default() };
+        cloudevents.share_source(is_in_fleet, has_several_tables);
+        let source = cloudevents.in_database("a b").source_of(id, given.map(str::to_owned), Some("public.box"));
+        assert_eq!(source, wanted);
+    }
 }

@@ -128,11 +128,6 @@ fn is_written_plainly(column: &Column) -> bool {
     types::is_integer(column.type_oid) || [types::TEXT, types::VARCHAR, Type::UUID.oid()].contains(&column.type_oid)
 }
 
-fn is_uuid(text: &str) -> bool {
-    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
-        && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
-}
-
 /// A `bytea` is known by its bytes as a key, and by its text as an id.
 fn bytea_texts(text: &str) -> impl Iterator<Item = String> {
     let is_hex = text.strip_prefix("\\x").is_some_and(|digits| hex::decode(digits).is_ok());
@@ -154,7 +149,7 @@ fn column_condition(column: &Column, texts: &[String]) -> Option<String> {
             let numbers = texts.filter_map(|text| Some(text.parse::<i64>().ok()?.to_string()));
             format!("{name} = any(array[{}]::bigint[])", list(numbers)?)
         }
-        oid if oid == Type::UUID.oid() => format!("{name} in ({})", list(texts.filter(|text| is_uuid(text)))?),
+        oid if oid == Type::UUID.oid() => format!("{name} in ({})", list(texts.filter(|text| types::is_uuid(text)))?),
         _ => format!("pg_catalog.format('%s', {name}) in ({})", list(texts)?),
     })
 }
