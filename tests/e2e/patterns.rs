@@ -218,15 +218,21 @@ fn with_a_thousand_tables_the_audit_asks_few_and_still_finds_a_row_that_was_left
             .unwrap()
     };
     let audit_queries = || sum_of("calls", "select (select max(%");
-    eventually("each table is audited once", || audit_queries() >= 1000);
-    rig.pg.execute("select pg_stat_statements_reset()");
-
+    // Each round begins by reading the tables' counts of writes.
+    let rounds = || sum_of("calls", "%sum(pg_stat_get_tuples_inserted(oid)%");
     let topic = rig.topic.clone();
     let _load = Load::start(rig.pg.url(), move |_| {
         format!("insert into tenant_7.outbox (id, topic) values (gen_random_uuid(), '{topic}')")
     });
+    // A session's first round must ask every table, since any may have lost a row while no relay ran. A table that had no
+    // starting point yet is asked in the second too.
+    within(seconds(120), "two rounds have ended", || rounds() > 2);
+    rig.pg.execute("select pg_stat_statements_reset()");
+
     write(&rig, &event("900", "UNSEEN"));
     within(seconds(30), "the row is found", || relay.metric("events_missed_total") == 1.0);
-    assert!(audit_queries() < 300, "{}", audit_queries());
+    // A round asks the two tables that were written to, and eight others in turn. One may have begun before the reset.
+    let (queries, rounds) = (audit_queries(), rounds());
+    assert!(queries <= 10 * (rounds + 1) && queries < 300, "{queries} queries in {rounds} rounds");
     assert!(sum_of("wal_bytes", "with fenced%") < 100_000);
 }
