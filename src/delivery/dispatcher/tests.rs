@@ -1,8 +1,8 @@
 //! The rules that the simulation cannot see broken, because it allows repeats, never halts, and has no deferred records.
 
 use super::*;
-use crate::delivery::Lineage;
-use crate::mapping::{Origin, Parts, RecordArena};
+use crate::delivery::{Lineage, OnBadRecord, Outcome, Ticket};
+use crate::mapping::{Content, Parts, RecordArena};
 
 fn event(header: Option<&str>) -> Event {
     let parts = Parts { topic: "orders", ..Parts::default() };
