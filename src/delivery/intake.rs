@@ -225,8 +225,10 @@ impl<Row: UnmappedRow> Intake<Row> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::delivery::audit::{Account, Audit, AuditIndex, Bounds, Passed};
+    use crate::delivery::tally::Tally;
     use crate::delivery::{Dispatcher, Limits};
-    use crate::mapping::{Content, Event, Origin, Parts, RecordArena};
+    use crate::mapping::{Content, Event, Origin, Parts, RecordArena, RowTag, Serial, UnsentCause, UnsentRow};
 
     /// A row of this table, and whether it may be incomplete.
     impl UnmappedRow for (u16, bool) {
@@ -293,5 +295,46 @@ mod tests {
         assert_eq!([0, 1].map(|table| holds_up_others(1 << 20, Item::Unmapped((table, false)))), [false, true]);
         assert_eq!([0, 1].map(|table| holds_up_others(1 << 20, Item::Mapped(event(table)))), [false, true]);
         assert!(holds_up_others(1000 + OVERHEAD_BYTES, Item::Mapped(event(0))), "the budget is spent");
+    }
+
+    /// One event waits for Kafka. Behind it come `rows` excluded rows, each in a transaction of its own. Returns how many were
+    /// read, and how many things the core then keeps.
+    fn exclude_behind_an_unsent_event(rows: i64, is_list_stored: bool) -> (i64, usize) {
+        let now = Instant::now();
+        let (mut intake, mut delivery) = with_items(1 << 20, vec![Item::Mapped(event(0))]);
+        let passed = Passed::Serials { column: "seq".to_owned(), account: Account::default() };
+        let table = (Some(AuditIndex::Serial("seq".to_owned())), Some(passed));
+        let audit = Audit::new([table], Bounds { list_changes: 100, ..Bounds::USUAL });
+        delivery.keep_accounts(audit, Tally::default());
+        let mut serial = 0;
+        while serial < rows && delivery.has_room() && intake.has_room() {
+            serial += 1;
+            let origin = Origin { table: Some(0), serial: Serial::Value(serial), ..Origin::default() };
+            let row = UnsentRow { origin, tag: RowTag::of_serial("seq", serial), cause: UnsentCause::Excluded };
+            let commit = Commit { lsn: Lsn(10 * serial.cast_unsigned()), xid: serial as u32, time_us: 0 };
+            for item in [Item::Begin(commit), Item::Unmapped((0, false)), Item::Commit(Lsn(commit.lsn.0 + 1))] {
+                intake.add(item, &mut delivery, now).unwrap();
+            }
+            intake.learn_snapshot(
+                Snapshot { xmax: commit.xid + 1, running: Default::default(), has_synchronous_standbys: false },
+                now,
+            );
+            intake.mapped(vec![Some(Mapped::NoEvent(row))], false);
+            intake.flush(&mut delivery, now).unwrap();
+            delivery.advance(now);
+            if is_list_stored && delivery.audit.poll_flush() {
+                delivery.audit.list_stored(delivery.audit.list_changes().len());
+            }
+        }
+        assert_eq!(delivery.dispatcher.safe_position(), Lsn::ZERO);
+        // The debug text lists the members of every collection, so its commas grow with any of them.
+        (serial, intake.items.len() + format!("{:?}{:?}", delivery.dispatcher, delivery.audit).matches(',').count())
+    }
+
+    #[test]
+    fn while_kafka_is_down_excluded_rows_take_no_more_memory_the_more_there_are() {
+        let (_, kept_after_few) = exclude_behind_an_unsent_event(500, true);
+        assert_eq!(exclude_behind_an_unsent_event(5000, true), (5000, kept_after_few));
+        assert_eq!(exclude_behind_an_unsent_event(5000, false).0, 100, "reading stops while the list is not stored");
     }
 }
