@@ -5,7 +5,7 @@ use std::collections::{HashSet, VecDeque};
 
 use fastrand::Rng;
 
-use super::database::{Nature, PARTITIONS, Row};
+use super::database::{Nature, PARTITIONS, Row, Showing};
 use crate::delivery::{Outcome, Ticket};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,8 +57,10 @@ impl Broker {
     /// Returns whether the row is new to its partition.
     pub(super) fn write(&mut self, number: usize, row: &Row) -> Result<bool, String> {
         let is_new = self.written.insert(number);
-        // A scheduled event leaves commit order. So does one that was in flight when it was skipped, and lands all the same.
+        // Three kinds leave commit order: scheduled events, those that the audit sends, and those that were in flight when
+        // they were skipped and land all the same.
         if is_new
+            && row.showing == Showing::Faithful
             && !row.is_scheduled
             && !row.is_skipped
             && self.newest_written[row.partition].replace(number) > Some(number)

@@ -1,20 +1,21 @@
-//! Drives the real lifecycle, intake, dispatcher and planner against a fake Postgres and a fake broker, through every kind of fault.
+//! Drives the real lifecycle, intake, dispatcher, audit and planner against a fake Postgres and a fake broker, through every kind of fault.
 //!
 //! Even seeds run at least once, and odd seeds exactly once. Two in three stream open transactions, and read some of the WAL in chunks. Two in three
 //! have rows that wait for expressions, of which some are no events, and two in three have scheduled rows. One in three has a synchronous standby.
+//! In two of three the stream leaves rows out, which the audit must send. Writers roll back, cache serials and stay open.
 //! An operator pauses, resumes and skips. A run injects faults and checks safety after each step.
 //! Then the faults stop, and everything must arrive. A seed reproduces a run: `TEST_SEED` is the first, and `TEST_SEEDS` is how many.
 
-mod audited;
 mod broker;
 mod changed;
 mod database;
 mod producing;
 mod streaming;
+mod tables;
 mod transactions;
+mod walsender;
 mod world;
 
-use self::audited::AuditedWorld;
 use self::changed::ChangedWorld;
 use self::producing::ProducingWorld;
 use self::world::{Sabotage, World};
@@ -23,7 +24,7 @@ use crate::seeded::number_from_env;
 #[test]
 fn nothing_is_lost_reordered_or_wedged() {
     let first = number_from_env("TEST_SEED", 1);
-    let count = number_from_env("TEST_SEEDS", 4000);
+    let count = number_from_env("TEST_SEEDS", 2500);
     println!("TEST_SEED={first} TEST_SEEDS={count}");
     for seed in first..first + count {
         World::new(seed, None).run().unwrap_or_else(|violation| panic!("TEST_SEED={seed} TEST_SEEDS=1: {violation}"));
@@ -64,39 +65,17 @@ fn a_break_of_each_rule_is_caught() {
         (Sabotage::ForgetScheduledProgress, "twice"),
         (Sabotage::ScheduleWithoutStoring, "confirmed but neither"),
         (Sabotage::TellPauseInForceAtOnce, "during a pause"),
+        (Sabotage::TakeWalEndBeforeRows, "false alarm"),
+        (Sabotage::OverlookWriters, "passed by the audit"),
+        (Sabotage::ForgetCachedSerials, "passed by the audit"),
+        (Sabotage::StartAuditAfresh, "passed by the audit"),
+        (Sabotage::CountRowsWhenRead, "passed by the audit"),
+        (Sabotage::CountExcludedRowsAsShown, "passed by the audit"),
+        (Sabotage::StoreListAfterPosition, "passed by the audit"),
+        (Sabotage::DeleteListedRows, "passed by the audit"),
     ];
     for (sabotage, expected) in expectations {
         let mut violations = (1..5000).filter_map(|seed| World::new(seed, Some(sabotage)).run().err());
-        assert!(violations.any(|violation| violation.contains(expected)), "{sabotage:?} went unnoticed");
-    }
-}
-
-#[test]
-fn the_audit_finds_every_row_that_is_left_out_and_no_other() {
-    let first = number_from_env("TEST_SEED", 1);
-    let count = number_from_env("TEST_SEEDS", 1000);
-    println!("TEST_SEED={first} TEST_SEEDS={count}");
-    for seed in first..first + count {
-        let outcome = AuditedWorld::new(seed, None).run();
-        outcome.unwrap_or_else(|violation| panic!("TEST_SEED={seed} TEST_SEEDS=1: {violation}"));
-    }
-}
-
-#[test]
-fn a_break_of_each_rule_of_the_audit_is_caught() {
-    use audited::Sabotage::*;
-    let expectations = [
-        (TakeWalEndBeforeRows, "false alarm"),
-        (OverlookWriters, "passed but not delivered"),
-        (ForgetCachedSerials, "passed but not delivered"),
-        (StartAfreshAfterCrash, "passed but not delivered"),
-        (CountRowsWhenRead, "passed but not delivered"),
-        (CountExcludedRowsAsShown, "passed but not delivered"),
-        (StoreListAfterPosition, "passed but not delivered"),
-        (DeleteListedRows, "passed but not delivered"),
-    ];
-    for (sabotage, expected) in expectations {
-        let mut violations = (1..2000).filter_map(|seed| AuditedWorld::new(seed, Some(sabotage)).run().err());
         assert!(violations.any(|violation| violation.contains(expected)), "{sabotage:?} went unnoticed");
     }
 }

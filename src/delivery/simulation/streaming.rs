@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use fastrand::Rng;
 
-use super::database::{Frame, Row};
+use super::database::Row;
+use super::walsender::Frame;
 use crate::delivery::{Pages, SpoolFailure};
 
 /// The ids of subtransactions, and of transactions that abort, start here.

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use fastrand::Rng;
 
 use super::broker::Broker;
-use super::database::{Nature, Row};
+use super::database::{Nature, Row, Showing};
 use crate::delivery::{Outcome, ProgressRecord, Ticket};
 
 type Records = Vec<(Ticket, usize)>;
@@ -62,10 +62,10 @@ impl Coordinator {
         if !is_down && culprit.is_none() && !is_trial {
             self.progress = progress.or(self.progress.take());
             for &(_, number) in &records {
-                broker
-                    .write(number, &rows[number])?
-                    .then_some(())
-                    .ok_or(format!("row {number} was committed twice"))?;
+                // The progress record cannot name a row that the audit has sent, so a later session may send it again.
+                if !broker.write(number, &rows[number])? && rows[number].showing == Showing::Faithful {
+                    return Err(format!("row {number} was committed twice"));
+                }
             }
         }
         for (index, &(ticket, _)) in records.iter().enumerate() {

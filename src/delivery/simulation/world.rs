@@ -1,73 +1,47 @@
 //! Wires the real decision code to the fakes, as a session does, and checks what comes of it.
 
+mod auditing;
 mod chunks;
 mod holding;
 mod mapping;
 mod operating;
 mod reading;
+mod sabotage;
 mod scheduling;
+mod sending;
 mod sessions;
+mod storing;
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pgwire_replication::Lsn;
 
+use self::auditing::Auditing;
 use self::chunks::Chunks;
 use self::holding::Release;
 use self::mapping::WaitingRow;
+pub(super) use self::sabotage::Sabotage;
+use self::storing::StateUpdate;
 use super::broker::Broker;
-use super::database::{Database, LARGEST_EVENT_BYTES, Nature, PARTITIONS, Row, Walsender};
+use super::database::{Database, LARGEST_EVENT_BYTES, Nature, PARTITIONS, Row};
 use super::streaming::FailingPages;
+use super::tables::Table;
 use super::transactions::Coordinator;
+use super::walsender::Walsender;
+use crate::delivery::audit::Bounds;
 use crate::delivery::checkpoint::OVERHEAD_BYTES;
 use crate::delivery::{
-    Activity, Batch, DeliveryState, EventWrite, Finding, Found, Goal, Intake, Lifecycle, Limits, Lineage, Opening,
-    Outcome, Pauses, Reading, Replay, Restart, Round, Spool, StatePlanner, StateWrite, Ticket,
+    Activity, DeliveryState, EventWrite, Finding, Found, Goal, Intake, Lifecycle, Limits, Lineage, Pauses, Reading,
+    Replay, Restart, Round, Spool, StatePlanner,
 };
-use crate::mapping::{Content, Event, Origin, Parts, RecordArena, RowKey, SourceRow, Unmappable};
+use crate::mapping::RecordArena;
 
 const FAULTY_STEPS: usize = 600;
 const TOPICS: [&str; PARTITIONS] = ["a", "b", "c"];
 const INTAKE_BYTES: usize = 4000;
 const MOST_CALM_STEPS: usize = 200_000;
-
-/// A deliberate break. The first six are the checkpoint's rules, in order.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sabotage {
-    AcknowledgeEarlierRecordsToo,
-    TakeFailureForSuccess,
-    TakePositionFromFirstRow,
-    TrustKeepaliveInsideTransaction,
-    ReadPastTheBound,
-    ResumeFromLastReceived,
-    AcknowledgeBeforeCommit,
-    IgnoreProgress,
-    CarryOnWhenOvertaken,
-    ConfirmBeforeStoring,
-    SampleWalBeforeSnapshot,
-    ReleaseNewestFirst,
-    SkipLastRelease,
-    ForgetHeldAfterCrash,
-    HoldWithoutStoring,
-    TrustSavepoints,
-    ReadOnAfterSpoolFailure,
-    TakeChunksLimitForItsEnd,
-    ReturnToOldStream,
-    CommitOvertakesWaitingRows,
-    ReadPastTheIntake,
-    OverlookStandby,
-    EndInsideTransaction,
-    ReleaseBeforePositionIsStored,
-    ForgetReleasesProgress,
-    ResumeBeforeStoredPosition,
-    ReadEntriesOnTheirWay,
-    ReadEntriesBeyondPosition,
-    ForgetScheduledProgress,
-    ScheduleWithoutStoring,
-    TellPauseInForceAtOnce,
-}
+const STEPS_PER_CHECK: usize = 20;
 
 /// What a crash or a disconnection throws away.
 struct Session {
@@ -90,8 +64,8 @@ struct Session {
     lineage: Lineage,
     planner: StatePlanner,
     writes: Option<Vec<EventWrite>>,
-    /// With whether the lifecycle wanted it.
-    write: Option<(StateWrite, bool)>,
+    write: Option<StateUpdate>,
+    auditing: Auditing,
     release: Option<Release>,
     is_diagnosing: bool,
     /// The round that is being read from the schedule, and then what it has found.
@@ -103,7 +77,7 @@ pub(super) struct World {
     random: Rng,
     sabotage: Option<Sabotage>,
     limits: Limits,
-    bad_in_100: u8,
+    audit_bounds: Bounds,
     now: Instant,
     database: Database,
     broker: Broker,
@@ -138,9 +112,20 @@ impl World {
         database.expressions_in_100 = [0, 20, 100][random.usize(..3)];
         database.scheduled_in_100 = [0, 10, 60][random.usize(..3)];
         database.has_synchronous_standby = random.u8(..3) == 0;
+        database.bad_in_100 = [0, 3, 30][random.usize(..3)];
+        database.left_out_in_100 = [0, 5, 30][random.usize(..3)];
+        let cache_size = [1, 20][random.usize(..2)];
+        database.tables = vec![Table::new(false, cache_size), Table::new(random.bool(), cache_size)];
+        let spares_holes = cache_size > 1 && sabotage != Some(Sabotage::ForgetCachedSerials);
+        let audit_bounds = Bounds {
+            rows: [3, 1000][random.usize(..2)],
+            old_holes: if spares_holes { Bounds::USUAL.old_holes } else { 0 },
+            holes: [3, Bounds::USUAL.holes][random.usize(..2)],
+            list_changes: [4, 1000][random.usize(..2)],
+        };
         let mut world = Self {
             session: Session::start(0, Lsn::ZERO, &mut database, limits, now),
-            bad_in_100: [0, 3, 30][random.usize(..3)],
+            audit_bounds,
             broker: Broker::default(),
             coordinator: (seed % 2 == 1).then(Coordinator::default),
             release_coordinators: Default::default(),
@@ -166,41 +151,53 @@ impl World {
             self.disturb();
             self.step(true)?;
         }
-        while self.database.commit_one(&mut self.random, self.bad_in_100) {}
+        // One transaction stays open, and must not hold the audit up.
+        while self.database.open_transactions() > 1 {
+            self.database.commit_one(&mut self.random);
+        }
         // A forgotten record must block progress for as long as its connection lasts.
         if self.has_lost_a_report {
             self.restart();
         }
         self.outlast_sickness()?;
         self.set_pauses(Pauses::default());
-        self.database.due.extend(0..self.database.rows.len());
         self.broker.sickness = Default::default();
-        for _ in 0..self.most_calm_steps() {
-            self.step(false)?;
-            let database = &self.database;
-            if database.held.is_empty()
-                && database.schedule.is_empty()
-                && database.rows.iter().rev().all(|row| row.end_lsn <= database.confirmed && row.xid < database.horizon)
-            {
-                return self.check_delivered(|_| true, "owed");
+        self.database.due.extend(0..self.database.rows.len());
+        self.run_calmly_until(Self::has_found_all_left_out, "a row that was left out never arrived")?;
+        self.database.commit_one(&mut self.random);
+        self.database.due.extend(0..self.database.rows.len());
+        self.run_calmly_until(Self::has_caught_up, "it did not catch up after the faults had stopped")?;
+        self.check_delivered(|_| true, "owed")
+    }
+
+    fn has_caught_up(&self) -> bool {
+        let Database { held, schedule, rows, confirmed, horizon, .. } = &self.database;
+        held.is_empty()
+            && schedule.is_empty()
+            && rows.iter().rev().all(|row| row.end_lsn <= *confirmed && row.xid < *horizon)
+            && self.has_found_all_left_out()
+    }
+
+    fn run_calmly_until(&mut self, is_done: impl Fn(&Self) -> bool, violation: &str) -> Result<(), String> {
+        // Many a sabotaged run is wedged, which is not what is looked for.
+        let most_steps = if self.sabotage.is_some() { MOST_CALM_STEPS / 50 } else { MOST_CALM_STEPS };
+        for _ in 0..most_steps / STEPS_PER_CHECK {
+            if is_done(self) {
+                return Ok(());
             }
+            (0..STEPS_PER_CHECK).try_for_each(|_| self.step(false))?;
         }
-        Err("it did not catch up after the faults had stopped".to_owned())
+        Err(violation.to_owned())
     }
 
     fn is(&self, sabotage: Sabotage) -> bool {
         self.sabotage == Some(sabotage)
     }
 
-    /// Many a sabotaged run is wedged, which is not what is looked for.
-    fn most_calm_steps(&self) -> usize {
-        if self.sabotage.is_some() { MOST_CALM_STEPS / 50 } else { MOST_CALM_STEPS }
-    }
-
     fn disturb(&mut self) {
         match self.random.u16(..400) {
-            0..20 => self.database.begin(),
-            20..40 => drop(self.database.commit_one(&mut self.random, self.bad_in_100)),
+            0..20 | 82..84 => self.database.begin(&mut self.random),
+            20..40 => self.database.commit_one(&mut self.random),
             40..43 => self.database.wal_end.0 += self.random.u64(..400_000),
             43..46 => self.database.confirmed_on_disk = self.database.confirmed,
             46..48 => self.crash(),
@@ -215,75 +212,16 @@ impl World {
             56..59 => self.change_pauses(),
             59 => self.skip_a_row(),
             60..80 => self.change_a_time(),
+            80..82 => self.database.roll_back_one(&mut self.random),
+            84..86 => self.database.turn_row_into_event(&mut self.random),
             _ => {}
         }
     }
 
-    fn new_producer(&mut self) {
-        match &mut self.coordinator {
-            Some(coordinator) => coordinator.new_producer(self.session.number),
-            None => self.broker.new_producer(self.session.number),
-        }
-    }
-
-    fn let_kafka_work(&mut self, is_faulty: bool) -> Result<(), String> {
-        let Some(coordinator) = &mut self.coordinator else {
-            return self.broker.work(&self.database.rows, &mut self.random, is_faulty);
-        };
-        if self.random.bool() {
-            return self.let_kafka_work_for_release(is_faulty);
-        }
-        let Some((_, mut found)) =
-            coordinator.work(&mut self.broker, &self.database.rows, &mut self.random, is_faulty)?
-        else {
-            return Ok(());
-        };
-        if let Some(found) = &mut found
-            && self.is(Sabotage::ForgetScheduledProgress)
-        {
-            found.scheduled = Default::default();
-        }
-        match self.session.delivery.sink_opened(found.clone()) {
-            Opening::First | Opening::AsExpected => {}
-            Opening::Overtaken if self.is(Sabotage::CarryOnWhenOvertaken) => {
-                self.session.delivery.dispatcher.send_in_batches(&self.session.lineage);
-                self.session.delivery.dispatcher.sink_opened(found);
-            }
-            Opening::Overtaken => self.restart(),
-        }
-        Ok(())
-    }
-
-    fn hand_over(&mut self, batch: Batch) -> Result<(), String> {
-        for (_, record) in &batch.records {
-            let number = record.timestamp_ms() as usize;
-            self.check_sending(number)?;
-            let row = &self.database.rows[number];
-            if self.database.unreplicated_xids.contains(&row.xid) {
-                return Err("an event was sent that a failover could undo".to_owned());
-            }
-            if !row.is_scheduled {
-                self.session.sent_up_to = self.session.sent_up_to.max(row.end_lsn);
-            }
-        }
-        if self.is(Sabotage::AcknowledgeBeforeCommit) && self.coordinator.is_some() {
-            self.broker
-                .reports
-                .extend(batch.records.iter().map(|(ticket, _)| (self.session.number, *ticket, Outcome::Acknowledged)));
-        }
-        let numbered = batch.records.iter().map(|(ticket, record)| (*ticket, record.timestamp_ms() as usize));
-        match &mut self.coordinator {
-            Some(coordinator) => coordinator.accept(numbered.collect(), batch.progress, batch.is_trial),
-            None => {
-                for (ticket, number) in numbered {
-                    self.broker.accept(self.session.number, ticket, number, &self.database.rows[number]);
-                }
-            }
-        }
-        Ok(())
-    }
-
     fn step(&mut self, is_faulty: bool) -> Result<(), String> {
+        if self.random.bool() {
+            self.audit(is_faulty)?;
+        }
         match self.random.u8(..30) {
             0..5 => self.read()?,
             5..11 => self.let_kafka_work(is_faulty)?,
@@ -296,7 +234,7 @@ impl World {
             23..25 => self.map_rows(is_faulty),
             27..29 => self.read_schedule(),
             29 => self.read_requests(),
-            25 => self.database.unreplicated_xids.clear(),
+            25 => self.database.invisible_xids.clear(),
             _ => self.now += Duration::from_millis(self.random.u64(..1000)),
         }
         if self.session.delivery.dispatcher.poll_reset(self.now) {
@@ -312,175 +250,31 @@ impl World {
         if *activity == Activity::End {
             return self.finish();
         }
-        self.check_intake()?;
-        match self.session.delivery.dispatcher.buffered_bytes() {
-            bytes
-                if bytes
-                    > self.limits.buffer_bytes
-                        + self.most_events_past_the_bound() * (LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES) =>
-            {
-                Err(format!("{bytes} bytes are in flight"))
-            }
-            _ => Ok(()),
-        }
+        self.check_memory()
     }
 
-    /// Reports come in any order, and however late.
-    fn report(&mut self) {
-        let Some(index) = self.random.choice(0..self.broker.reports.len()) else { return };
-        let (session, ticket, outcome) = self.broker.reports.swap_remove(index);
-        if session != self.session.number {
-            return self.report_to_release(session, ticket, outcome);
+    fn check_memory(&self) -> Result<(), String> {
+        let dispatcher = &self.session.delivery.dispatcher;
+        let excess_bytes = self.most_events_past_the_bound() * (LARGEST_EVENT_BYTES + 2 * OVERHEAD_BYTES);
+        if dispatcher.buffered_bytes() > self.limits.buffer_bytes + excess_bytes {
+            return Err(format!("{} bytes are in flight", dispatcher.buffered_bytes()));
         }
-        if self.is(Sabotage::AcknowledgeEarlierRecordsToo) && outcome == Outcome::Acknowledged {
-            for seq in 0..ticket.seq {
-                self.session.delivery.dispatcher.report(Ticket { seq, ..ticket }, Outcome::Acknowledged, self.now);
-            }
-        }
-        let outcome = if self.is(Sabotage::TakeFailureForSuccess) { Outcome::Acknowledged } else { outcome };
-        self.session.delivery.dispatcher.report(ticket, outcome, self.now);
+        self.check_intake()
     }
 
-    fn do_writes(&mut self) -> Result<(), String> {
-        let Some(writes) = self.session.writes.take() else {
-            self.session.writes = self.session.delivery.dispatcher.poll_writes();
-            return Ok(());
-        };
-        self.perform(writes)?;
-        self.session.delivery.dispatcher.writes_done();
-        Ok(())
-    }
-
-    fn perform(&mut self, writes: Vec<EventWrite>) -> Result<(), String> {
-        for write in writes {
-            let number = write.event().origin.ordinal as usize;
-            let Origin { held, scheduled, .. } = write.event().origin;
-            if !matches!(write, EventWrite::CountAttempt { .. }) {
-                self.database.held.retain(|other, _| Some(*other) != held);
-                self.database.schedule.retain(|other, _| Some(*other) != scheduled);
-            }
-            match (write, self.database.rows[number].nature) {
-                (EventWrite::Schedule(_), _) => self.put_on_schedule(number),
-                (EventWrite::Park { .. }, _) if self.database.rows[number].is_skipped => {
-                    self.database.parked.insert(number);
-                }
-                (EventWrite::MarkSentIfPending(_), _) if self.database.is_held(number) => {}
-                (EventWrite::MarkSent(_), _) if !self.broker.written.contains(&number) => {
-                    return Err(format!("row {number} was marked unsent"));
-                }
-                (EventWrite::MarkSent(_), _) => drop(self.database.marked.insert(number)),
-                (EventWrite::MarkSentIfPending(_), _) if self.database.parked.contains(&number) => {}
-                (EventWrite::MarkSentIfPending(_), _) if !self.broker.written.contains(&number) => {
-                    return Err(format!("row {number} was skipped unsent"));
-                }
-                (EventWrite::MarkSentIfPending(_), _) => drop(self.database.marked.insert(number)),
-                (EventWrite::Hold { .. }, _) => self.store_held(number)?,
-                (_, Nature::Good) => return Err(format!("good row {number} was blamed")),
-                (EventWrite::Park { attempts, .. }, Nature::Bad) if attempts != self.limits.max_attempts => {
-                    return Err(format!("row {number} was parked after {attempts} attempts"));
-                }
-                (EventWrite::Park { .. }, _) => drop(self.database.parked.insert(number)),
-                (EventWrite::CountAttempt { .. }, _) => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// A write is planned in one step and lands in a later one.
-    fn write_state(&mut self) -> Result<(), String> {
-        let Session { write, planner, delivery, .. } = &mut self.session;
-        let Some((write, finds_wal_end)) = write.take() else {
-            let (safe, settled) = (delivery.dispatcher.safe_position(), delivery.dispatcher.settled());
-            *write = if self.lifecycle.wants_wal_end() {
-                Some((planner.plan(safe, settled), true))
-            } else if delivery.wants_position_stored() {
-                Some((planner.plan(safe, settled), false))
-            } else {
-                planner.poll_write(safe, settled, self.now).map(|write| (write, false))
-            };
-            return Ok(());
-        };
-        let mut sample = self.database.write_state(write);
-        if self.sabotage == Some(Sabotage::SampleWalBeforeSnapshot) {
-            sample.flushed = write.position;
-        }
-        planner.written(write, sample, self.now);
-        self.session.delivery.position_stored(write.position);
-        if finds_wal_end {
-            self.lifecycle.found_wal_end(sample.flushed);
-        }
-        self.check_delivered(|row| row.xid < self.database.horizon, "below the horizon")
-    }
-
-    fn confirm(&mut self) -> Result<(), String> {
-        let Session { planner, delivery: DeliveryState { dispatcher, .. }, .. } = &self.session;
-        let position = if self.is(Sabotage::ConfirmBeforeStoring) {
-            dispatcher.safe_position()
-        } else {
-            planner.stored_position()
-        };
-        self.database.confirmed = self.database.confirmed.max(position);
-        if self.database.confirmed > self.database.stored_position {
-            return Err("the slot is beyond the stored position, which would look like a gap".to_owned());
-        }
-        self.check_delivered(|row| row.end_lsn <= self.database.confirmed, "confirmed")
+    fn is_sent(&self, number: usize) -> bool {
+        self.broker.written.contains(&number)
+            && (!self.database.rows[number].has_status || self.database.marked.contains(&number))
     }
 
     /// Delivery is never undone, so it is enough to check at the steps that claim more of it.
     fn check_delivered(&self, is_claimed: impl Fn(&Row) -> bool, claim: &str) -> Result<(), String> {
-        for (number, row) in
-            self.database.rows.iter().enumerate().filter(|(_, row)| is_claimed(row) && row.nature != Nature::Excluded)
-        {
-            let is_sent =
-                self.broker.written.contains(&number) && (!row.has_status || self.database.marked.contains(&number));
-            let database = &self.database;
-            let is_settled = is_sent || database.parked.contains(&number) || database.cancelled.contains(&number);
-            if !is_settled && !database.is_held(number) && !database.is_listed(number) {
+        for (number, row) in self.database.rows.iter().enumerate() {
+            let is_owed = is_claimed(row) && row.nature != Nature::Excluded && !row.is_deleted;
+            if is_owed && !self.is_sent(number) && !self.database.keeps(number) {
                 return Err(format!("row {number} is {claim} but neither delivered nor parked"));
             }
         }
         Ok(())
     }
-}
-
-/// The row's number travels as the event's ordinal and as the record's timestamp.
-fn event(arena: &mut RecordArena, number: usize, row: &Row) -> Event {
-    let id = number.to_string();
-    let parts = Parts {
-        topic: TOPICS[row.partition],
-        id: Some(&id),
-        value: Some(&[0; LARGEST_EVENT_BYTES][..row.size_bytes]),
-        timestamp_ms: number as i64,
-        ..Parts::default()
-    };
-    let content = match row.nature {
-        Nature::Excluded => unreachable!("its row gives no event"),
-        Nature::Good | Nature::Bad => Content::Record(arena.build(&parts, std::iter::empty())),
-        Nature::Unmappable => {
-            let row = SourceRow { columns: Arc::new([]), values: Vec::new() };
-            Content::Unmappable(Arc::new(Unmappable {
-                reason: "".into(),
-                fails_expression: false,
-                id: None,
-                topic: None,
-                key: None,
-                row,
-                cut: None,
-            }))
-        }
-    };
-    let commit = row.commit();
-    let has_status = row.has_status;
-    let ordinal = number as u64;
-    let origin = Origin {
-        table: None,
-        has_status,
-        xid: Some(commit.xid),
-        lsn: row.end_lsn.0,
-        ordinal,
-        commit_time_us: commit.time_us,
-        not_before_us: row.is_scheduled.then_some(i64::MAX),
-        ..Origin::default()
-    };
-    Event { origin, content, row_key: row.is_scheduled.then(|| RowKey::from_json("")) }
 }

@@ -6,7 +6,8 @@ use pgwire_replication::Lsn;
 
 use super::{Sabotage, World};
 use crate::delivery::chunking::{Bounds, Chunking, Ending, SlotStatus, WalRange};
-use crate::delivery::simulation::database::{Database, Frame};
+use crate::delivery::simulation::database::Database;
+use crate::delivery::simulation::walsender::Frame;
 
 const CHUNK_BYTES: u64 = 2000;
 

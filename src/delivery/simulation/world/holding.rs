@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use pgwire_replication::Lsn;
 
-use super::{Sabotage, TOPICS, World, event};
+use super::mapping::event;
+use super::{Sabotage, TOPICS, World};
 use crate::delivery::simulation::broker::Sickness;
 use crate::delivery::simulation::database::{LARGEST_EVENT_BYTES, PARTITIONS};
 use crate::delivery::{Ailment, DeliveryState, Dispatcher, HeldTopic, Lineage, Opening, Outcome, Released, Ticket};
@@ -34,13 +35,9 @@ impl World {
         if self.database.pauses.everything || self.limits.hold_limit_bytes < 1 << 30 {
             return Ok(());
         }
-        for _ in 0..self.most_calm_steps() {
-            self.step(false)?;
-            if self.database.rows.last().is_none_or(|row| row.end_lsn <= self.database.confirmed) {
-                return Ok(());
-            }
-        }
-        Err("a sick topic held up the others".to_owned())
+        let has_passed_all =
+            |world: &Self| world.database.rows.last().is_none_or(|row| row.end_lsn <= world.database.confirmed);
+        self.run_calmly_until(has_passed_all, "a sick topic held up the others")
     }
 
     fn size(&mut self, number: usize) -> usize {

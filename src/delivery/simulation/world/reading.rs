@@ -1,7 +1,8 @@
 //! The session's reading of the stream, with the spool between the server and the dispatcher.
 
 use super::{Sabotage, Session, World};
-use crate::delivery::simulation::database::{Frame, PARTITIONS};
+use crate::delivery::simulation::database::{PARTITIONS, Showing};
+use crate::delivery::simulation::walsender::Frame;
 use crate::delivery::{Activity, Finding, Item, SpoolFailure};
 
 impl World {
@@ -63,6 +64,7 @@ impl World {
             }
             Frame::Keepalive(wal_end) if self.is(Sabotage::TrustKeepaliveInsideTransaction) => Item::Commit(wal_end),
             Frame::Keepalive(wal_end) => Item::Keepalive(wal_end),
+            Frame::Row(number) if self.database.rows[number].showing == Showing::Hidden => return Ok(()),
             Frame::Row(number) => self.item(number),
             _ => unreachable!("the spool takes the rest"),
         };

@@ -1,6 +1,7 @@
 //! Rows that wait for their time: the application, which moves and cancels them, and the rounds that read them.
 
-use super::{Sabotage, World, event};
+use super::mapping::event;
+use super::{Sabotage, World};
 use crate::delivery::{Found, Round};
 use crate::mapping::Origin;
 
@@ -14,14 +15,14 @@ impl World {
         let is_waiting = |row: &usize| database.rows[*row].is_scheduled && !database.due.contains(row);
         let waiting: Vec<usize> = (0..database.rows.len()).filter(is_waiting).collect();
         match self.random.choice(waiting) {
-            Some(row) if self.random.u8(..8) == 0 => drop(database.cancelled.insert(row)),
+            Some(row) if self.random.u8(..8) == 0 => database.rows[row].is_deleted = true,
             Some(row) => drop(database.due.insert(row)),
             None => {}
         }
     }
 
     pub(super) fn put_on_schedule(&mut self, row: usize) {
-        if !self.database.is_listed(row) && !self.is(Sabotage::ScheduleWithoutStoring) {
+        if !self.database.is_scheduled(row) && !self.is(Sabotage::ScheduleWithoutStoring) {
             self.database.last_number += 1;
             self.database.schedule.insert(self.database.last_number, row);
         }
@@ -48,7 +49,7 @@ impl World {
 
     fn read_round(&mut self, round: Round) -> Found {
         let (sabotage, database) = (self.sabotage, &mut self.database);
-        database.schedule.retain(|_, row| !database.cancelled.contains(row));
+        database.schedule.retain(|_, row| !database.rows[*row].is_deleted);
         let entries = database.schedule.iter().map(|(number, row)| (*number, *row));
         let chosen: Vec<(i64, usize)> = match round {
             Round::SentEarlier(sent) => entries.filter(|(number, _)| sent.numbers.contains(number)).collect(),

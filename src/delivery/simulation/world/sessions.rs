@@ -5,8 +5,9 @@ use std::time::Instant;
 use pgwire_replication::Lsn;
 
 use super::{INTAKE_BYTES, Sabotage, Session, World};
-use crate::delivery::simulation::database::{Database, Walsender};
+use crate::delivery::simulation::database::Database;
 use crate::delivery::simulation::streaming::FailingPages;
+use crate::delivery::simulation::walsender::Walsender;
 use crate::delivery::{
     Activity, DeliveryState, Dispatcher, Goal, Intake, Lifecycle, Limits, Lineage, Spool, StatePlanner, StateWrite,
 };
@@ -34,6 +35,7 @@ impl Session {
             planner,
             writes: None,
             write: None,
+            auditing: Default::default(),
             release: None,
             is_diagnosing: false,
             round: None,
@@ -50,11 +52,11 @@ impl World {
 
     /// A planned end stores and confirms all that is settled. If it has drained, the next session repeats nothing.
     pub(super) fn finish(&mut self) -> Result<(), String> {
-        let Session { planner, delivery, write, .. } = &mut self.session;
+        let Session { planner, delivery, .. } = &self.session;
         let dispatcher = &delivery.dispatcher;
         let is_clean = delivery.is_empty()
             && (!dispatcher.in_transaction() || self.sabotage == Some(Sabotage::EndInsideTransaction));
-        *write = Some((planner.plan(dispatcher.safe_position(), dispatcher.settled()), false));
+        self.begin_state_write(planner.plan(dispatcher.safe_position(), dispatcher.settled()));
         self.write_state()?;
         self.confirm()?;
         if is_clean && self.session.sent_up_to > self.database.confirmed {
@@ -74,6 +76,7 @@ impl World {
         let settled = if trusts_stored { position.max(self.database.stored_position) } else { position };
         self.session = Session::start(self.session.number + 1, settled, &mut self.database, self.limits, self.now);
         self.session.walsender = Walsender::new(position, false);
+        self.start_audit();
         self.session.delivery.schedule.start(self.now);
         self.lifecycle.begin_session(self.database.wal_end);
         if let Some(limit_bytes) = self.spool_limit_bytes
