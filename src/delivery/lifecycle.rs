@@ -86,7 +86,7 @@ enum Stage {
     Over,
 }
 
-/// It lasts as long as the relay does. It holds no place to resume from: only the slot does.
+/// It lasts as long as the relay does. It holds no position to resume from: only the slot does.
 #[derive(Debug)]
 pub(crate) struct Lifecycle {
     goal: Goal,
@@ -199,7 +199,7 @@ impl Lifecycle {
         self.failed_at = self.failed_at.max(Some(received));
     }
 
-    /// Whether the stream has got past the place where it last failed. Until then the relay is not ready.
+    /// Whether the stream has got past the position where it last failed. Until then the relay is not ready.
     pub(crate) fn has_recovered(&mut self, received: Lsn) -> bool {
         self.failed_at.take_if(|failed| received > *failed || received >= self.wal_end_at_start);
         self.failed_at.is_none()

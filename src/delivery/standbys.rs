@@ -1,4 +1,4 @@
-//! Keeps the relay behind synchronous standbys, and out of their place.
+//! Keeps the relay behind synchronous standbys, and keeps Postgres from taking it for one.
 //!
 //! The first danger: the stream has a transaction as soon as its commit is flushed on the primary, while the application
 //! still waits for a standby. A failover then undoes a commit whose event was sent. The fact: such a transaction counts as

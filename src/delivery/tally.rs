@@ -1,7 +1,7 @@
 //! Counts the events beyond the horizon that are settled, so that `status` can show a backlog draining.
 //!
 //! The horizon cannot move until the stream has reached the present. A count can, but it does not say which rows it stands
-//! for. So it is only ever shown, and neither retention nor a recovery reads it. In doubt it counts too few.
+//! for. So it is only ever shown, and neither retention nor a recovery reads it. Where it is unsure, it counts too few.
 //!
 //! Format 1 is a JSON object with a `version` and the fields of [`Tallied`].
 
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::mapping::Origin;
 use crate::stored_json;
 
-/// A run counts once all of it is settled, so this is how far the tally can trail.
+/// A run counts once all of it is settled, so the tally lags by at most this many events.
 const RUN_EVENTS: u64 = 256;
 const MOST_COUNTS: usize = 256;
 

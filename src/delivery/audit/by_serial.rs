@@ -26,10 +26,12 @@ pub(super) struct BySerial {
     holes_at_overflow: usize,
 }
 
+/// Whether the account can be trusted to have the serial of every settled event.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Sight {
     /// Rows may have been delivered that are not in the account, so it must start from what the table has.
     Lost,
+    /// A query is asking for the table's greatest serial, from which the account starts again.
     Returning,
     Clear,
 }
@@ -89,7 +91,7 @@ impl BySerial {
         self.account.contains(serial)
     }
 
-    /// The narrowest go first, since each of their serials takes a place on the list. Very wide ones stay.
+    /// The narrowest go first, since each of their serials becomes a row on the list of unsent rows. Very wide ones stay.
     fn give_up_holes(&mut self, bounds: &Bounds) {
         let mut holes: Vec<(i64, i64)> = self.account.holes().collect();
         holes.sort_by_key(|&(first, last)| last.abs_diff(first));
@@ -165,7 +167,7 @@ impl BySerial {
             }
         }
         self.holes_at_query = self.account.holes().len();
-        // In a backlog each newer query is further ahead, so the oldest is kept.
+        // The oldest check is kept. In a backlog, the checkpoint would never reach the newest one's position.
         self.check.get_or_insert(Check {
             wal_end: answer.wal_end,
             top: answer.top,

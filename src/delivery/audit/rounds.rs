@@ -18,7 +18,7 @@ use crate::mapping::{Origin, RowTag, Serial, UnsentCause, UnsentRow};
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const PAUSE_PER_QUERY: u32 = 50;
-/// The first learns the table's top, and the second reads up to it.
+/// How many clean queries prove a table complete. The first learns its greatest serial, and the second reads up to that.
 const QUERIES_TO_BE_SURE: u8 = 2;
 
 #[derive(Debug)]
@@ -193,7 +193,7 @@ impl Audit {
         match (self.method(table), origin.serial) {
             // The row stays pending, so retention keeps it, and a query finds it if it is an event.
             (Some(Method::Status(_)), _) if cause != UnsentCause::Declared => return,
-            // The row was only moved.
+            // Its event has been counted, and the application has only moved the row since.
             (Some(Method::Serial(audit)), Serial::Value(serial))
                 if cause == UnsentCause::Declared && audit.has_counted(serial) =>
             {
@@ -284,7 +284,7 @@ impl Audit {
         let Some(Owed { rows, stage: Stage::Sending { is_whole, .. } }) = self.owed.take_if(is_sent) else { return };
         for (table, missed) in rows {
             match (self.method(table), missed) {
-                // Those that gave no event were deleted or marked in the meantime.
+                // A row that the scan did not find has been deleted or marked since, so its serial counts too.
                 (Some(Method::Serial(audit)), Missed::Serials(serials)) if is_whole => {
                     for serial in serials {
                         audit.settled(serial, &bounds);
@@ -381,7 +381,7 @@ impl Audit {
             let answer = answer.map(|Answer { mut reviewed, wal_end, .. }| {
                 let cleared = self.list_changes.iter().filter(|change| change.table == table && change.cause.is_none());
                 let cleared: HashSet<&RowTag> = cleared.map(|change| &change.tag).collect();
-                // The list is not cleared of new rows while it still has some that were sent.
+                // Rows that were sent and are still listed may have crowded others out of the answer, so the review goes again.
                 reviewed.has_more_new |= !reviewed.events.is_empty();
                 reviewed.events.retain(|tag| !cleared.contains(tag));
                 (reviewed, wal_end)
@@ -406,7 +406,7 @@ impl Audit {
         self.list_overflow(table);
     }
 
-    /// The tables that have been written to join this round.
+    /// Adds to this round each table whose count of writes has changed.
     fn counted(&mut self, counts: Vec<i64>) {
         for table in self.write_counts.counted(counts) {
             let Some(Some(audited)) = self.tables.get_mut(usize::from(table)) else { continue };

@@ -47,8 +47,8 @@ impl WriteCounts {
 
     /// Whether a commit anywhere is reason enough to query this table.
     pub(super) fn is_suspect(&self, table: u16) -> bool {
-        let place = (usize::from(table) + self.tables - self.turn) % self.tables;
-        self.counts.is_empty() || self.has_turns && place < TABLES_IN_TURN
+        let tables_ahead = (usize::from(table) + self.tables - self.turn) % self.tables;
+        self.counts.is_empty() || self.has_turns && tables_ahead < TABLES_IN_TURN
     }
 
     /// `counts` is empty if they could not be read. Returns the tables whose counts have changed.

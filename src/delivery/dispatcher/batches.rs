@@ -22,7 +22,7 @@ const STEP: usize = 8;
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
     pub(crate) records: Vec<(Ticket, Record)>,
-    /// Rows that were read from the table have no place in the WAL, and leave the progress as it is.
+    /// Rows that were read from the table have no position in the WAL, and leave the progress as it is.
     pub(crate) progress: Option<ProgressRecord>,
     /// Its transaction is to be aborted.
     pub(crate) is_trial: bool,

@@ -30,7 +30,7 @@ const FEW_EVENTS: u64 = 5000;
 const PAUSED: &str = "it was paused with `outbox-relay pause`";
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(4);
-/// Where only sending can show that a topic is well, and nothing is stored to try it with.
+/// The first wait for a topic that no diagnosis can declare well, and that has no held events to try a release with.
 const BLIND_RETRY: Duration = Duration::from_secs(10);
 /// A topic that is still sick is remembered for this long after its last event was taken away.
 const MEMORY_TIME: Duration = Duration::from_secs(600);
@@ -71,7 +71,7 @@ struct Hold {
     retry_time: Duration,
     is_attempt_owed: bool,
     is_paused: bool,
-    /// It is or was paused, and no release has failed since. That is no trouble.
+    /// An operator has paused it, and no release has failed since. Such a hold is not reported as trouble.
     is_wanted: bool,
     /// The position of its last event from the stream.
     stored_through: Lsn,
@@ -83,7 +83,7 @@ pub(crate) struct Holds {
     /// Zero if nothing can be stored.
     limit_bytes: u64,
     counted_bytes: u64,
-    /// What the last count, and the one under way, may have left out.
+    /// The bytes that were stored too late to be in the last count of the held events, and in the count that is under way.
     uncounted_bytes: [u64; 2],
     writing_bytes: u64,
     /// Topics that the last count had, and that are not on hold here.
@@ -259,7 +259,7 @@ impl Holds {
         match outcome {
             _ if hold.is_paused => {}
             Released::All(_) if was_last => drop(self.topics.remove(&topic)),
-            // The first stores may be yet to come, and until then a release proves nothing.
+            // The topic's first events are still being stored. A release that sent nothing does not show that it is well.
             Released::All(0) if hold.writing > 0 => hold.retry_at = now + FIRST_RETRY,
             Released::All(events) => {
                 hold.is_closing = events <= FEW_EVENTS;
