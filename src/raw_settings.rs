@@ -3,6 +3,7 @@
 //! Messages name the key and never quote the value, which may be a secret in the wrong place.
 
 mod journal;
+mod pasted;
 #[cfg(feature = "cli")]
 mod schema;
 mod unknown_keys;
@@ -18,6 +19,7 @@ use toml::Value;
 use self::journal::Journal;
 use crate::error::{Error, Result, printable};
 
+pub(crate) use pasted::{bad_line, pasting_fault};
 pub(crate) use variables::PROPERTIES;
 
 /// What an import writes for a value that only the user can give.
@@ -45,7 +47,7 @@ impl RawSettings {
     pub(crate) fn from_toml(text: &str) -> Result<Self> {
         let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
             let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            Error::settings(format!("line {line} is not valid TOML: {}", printable(error.message().trim())))
+            Error::settings(bad_line(text, line, "valid TOML", &printable(error.message().trim())))
         })?;
         let mut raw = Self::default();
         raw.flatten("", table)?;
@@ -107,6 +109,11 @@ impl RawSettings {
         Ok(())
     }
 
+    /// As [`Self::fault`], for the failure of several keys together. One that only follows from the last fault is dropped.
+    pub(crate) fn go_past(&self, error: Error) -> Result<()> {
+        if self.journal.borrow().has_just_failed { Ok(()) } else { self.fault(error) }
+    }
+
     pub(crate) fn has_fault_in(&self, key: &str) -> bool {
         self.journal.borrow().faults.iter().flatten().any(|fault| fault.message().starts_with(key))
     }
@@ -116,11 +123,7 @@ impl RawSettings {
         loop {
             let entries = self.entries.len();
             match read(self) {
-                Err(error) if self.entries.len() < entries => {
-                    if !self.journal.borrow().has_just_failed {
-                        self.fault(error)?;
-                    }
-                }
+                Err(error) if self.entries.len() < entries => self.go_past(error)?,
                 outcome => return outcome,
             }
         }
@@ -184,16 +187,37 @@ impl RawSettings {
         number
     }
 
-    /// One of a few words. The first is the default.
-    pub(crate) fn choice<T: Copy>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<T> {
+    /// One of a few words.
+    pub(crate) fn one_of<T: Clone>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
         let chosen = self.parsed(key, |text| {
             let words: Vec<String> = choices.iter().map(|(word, _)| format!("{word:?}")).collect();
             let found = choices.iter().find(|(word, _)| *word == text);
-            found.map(|(_, choice)| *choice).ok_or_else(|| format!("expected {}", words.join(" or ")))
+            found.map(|(_, choice)| choice.clone()).ok_or_else(|| format!("expected {}", words.join(" or ")))
         });
-        let words: Vec<&str> = choices.iter().map(|(word, _)| *word).collect();
-        self.shape(key, json!({ "enum": words, "default": words[0] }));
+        self.shape(key, json!({ "enum": words(choices) }));
+        chosen
+    }
+
+    /// As [`Self::one_of`], and the first is the default.
+    pub(crate) fn choice<T: Copy>(&mut self, key: &str, choices: &[(&str, T)]) -> Result<T> {
+        let chosen = self.one_of(key, choices);
+        self.shape(key, json!({ "enum": words(choices), "default": choices[0].0 }));
         Ok(chosen?.unwrap_or(choices[0].1))
+    }
+
+    /// A key that every block of this kind must have. `None` means that its fault has been collected.
+    pub(crate) fn required<T>(
+        &mut self,
+        key: &str,
+        read: impl FnOnce(&mut Self, &str) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        if let Some((block, _)) = &self.block {
+            self.journal.borrow_mut().required.insert((block.clone(), key.to_owned()));
+        }
+        if !self.entries.contains_key(key) {
+            self.fault(Error::settings(format!("{key} is not set, and each such section needs it")))?;
+        }
+        read(self, key)
     }
 
     /// An array, or a string with commas between the items.
@@ -254,6 +278,10 @@ impl RawSettings {
         };
         keys.into_iter().filter(|key| value(self, key) != value(other, key)).cloned().collect()
     }
+}
+
+fn words<'a, T>(choices: &[(&'a str, T)]) -> Vec<&'a str> {
+    choices.iter().map(|(word, _)| *word).collect()
 }
 
 fn describe(key: &str, variable: Option<&str>) -> String {

@@ -56,20 +56,34 @@ async fn of_table(sql: &Sql, definition: &Definition, settings: &Settings, rows:
     }
     let proposal = vetting::propose(sql, definition).await?;
     if !preview.mistakes.is_empty() {
-        let mut settings = settings.with_blocks(&without_blanks(&proposal))?;
-        // The proposal says when it needs a zone, and a preview sends nothing by the wrong one.
-        settings.time_zone.get_or_insert_with(|| "UTC".to_owned());
-        let sql = Sql::connect(settings.target()?).await?;
-        if let Some(definition) = Definition::find(&sql, &definition.name, &settings).await? {
-            let refusals = preview.mistakes;
-            preview = Preview { is_by_proposal: true, ..as_mapped(&sql, &definition, &settings, rows).await? };
-            // A guess that does not work is no mistake of the user's.
-            preview.warnings =
-                refusals.into_iter().chain(std::mem::take(&mut preview.mistakes)).chain(preview.warnings).collect();
-        }
-        sql.close().await;
+        let settings = settings.with_blocks(&without_blanks(&proposal))?;
+        preview = by_proposal(&definition.name, settings, rows).await?;
     }
     Ok(Preview { proposal: Some(proposal), ..preview })
+}
+
+/// `settings` have the proposal. Its faults are warnings, since a guess that does not work is no mistake of the user's.
+async fn by_proposal(name: &TableName, mut settings: Settings, rows: u32) -> Result<Preview> {
+    let sql = Sql::connect(settings.target()?).await?;
+    let attempt = async |settings: &Settings| {
+        let definition = Definition::find(&sql, name, settings).await?.ok_or_else(|| catalog::missing(name))?;
+        Box::pin(as_mapped(&sql, &definition, settings, rows)).await
+    };
+    let mut preview = attempt(&settings).await?;
+    let mut faults = std::mem::take(&mut preview.mistakes);
+    if !faults.is_empty() && settings.time_zone.is_none() {
+        // Only a zone may be lacking, and a preview sends nothing by the wrong one.
+        settings.time_zone = Some("UTC".to_owned());
+        preview = attempt(&settings).await?;
+        for fault in std::mem::take(&mut preview.mistakes) {
+            if faults.iter().all(|earlier| earlier.message() != fault.message()) {
+                faults.push(fault);
+            }
+        }
+    }
+    sql.close().await;
+    faults.append(&mut preview.warnings);
+    Ok(Preview { is_by_proposal: true, warnings: faults, ..preview })
 }
 
 async fn as_mapped(sql: &Sql, definition: &Definition, settings: &Settings, count: u32) -> Result<Preview> {

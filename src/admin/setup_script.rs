@@ -49,23 +49,30 @@ pub fn setup_sql(settings: &Settings) -> String {
 pub(crate) fn upgrade_sql(settings: &Settings, version: usize) -> Result<String> {
     let latest = migrations::MIGRATIONS.len();
     if !(1..=latest).contains(&version) {
-        return Err(Error::settings(format!(
-            "--from-version: expected a version of schema outbox_relay from 1 to {latest}"
-        ))
-        .with_hint("This gives a database's version: select max(version) from outbox_relay.migrations;"));
+        let hint = if version == 0 {
+            "For a database that does not have that schema yet, leave out --from-version."
+        } else {
+            "This gives a database's version: select max(version) from outbox_relay.migrations; If it is higher, a later release has upgraded the schema, and there is nothing to apply."
+        };
+        let problem = format!("--from-version: expected a version of schema outbox_relay from 1 to {latest}");
+        return Err(Error::settings(problem).with_hint(hint));
     }
     // The newest version on record stands for all before it, so one that is left out would never be applied.
     let guard = format!(
         "begin\n    if not exists (select from outbox_relay.migrations where version >= {version}) then\n        \
          raise exception 'schema outbox_relay is older than version {version}, from which this script upgrades';\n    end if;\nend\n"
     );
-    let mut parts = vec![
+    let heading = if version == latest {
+        format!(
+            "-- Version {latest} of schema outbox_relay is the latest, so this only checks that the database has it.\n"
+        )
+    } else {
         format!(
             "-- Upgrades schema outbox_relay from version {version} to version {latest}. Run it in one transaction.\n\
              -- It may run more than once.\n"
-        ),
-        do_block(&guard),
-    ];
+        )
+    };
+    let mut parts = vec![heading, do_block(&guard)];
     parts.extend(migrations::script(version));
     if settings.logical_messages && version < latest {
         parts.push(signing_key::publishing_sql(settings));

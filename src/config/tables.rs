@@ -39,8 +39,10 @@ impl Tables {
                 Entry::Pattern(pattern) => tables.patterns.push(pattern),
             }
         }
-        for (number, raw) in (1..).zip(raw.blocks("table")?).take(MAX_TABLES + 1) {
-            tables.add_block(number, raw)?;
+        for (number, block) in (1..).zip(raw.blocks("table")?).take(MAX_TABLES + 1) {
+            if let Err(error) = tables.add_block(number, block) {
+                raw.go_past(error)?;
+            }
         }
         match tables.names.len() + tables.patterns.len() {
             0 => tables.names.push(TableName { schema: None, name: DEFAULT_TABLE.to_owned() }),
@@ -51,17 +53,23 @@ impl Tables {
     }
 
     fn add_block(&mut self, number: usize, mut raw: RawSettings) -> Result<()> {
-        let name = raw.parsed("name", entry).and_then(|name| name.ok_or_else(|| Error::settings("it has no name")));
+        let by_number = |error: Error| error.during(format!("[[table]] number {number}"));
+        let Some(name) = raw.required("name", |raw, key| raw.parsed(key, entry)).map_err(by_number)? else {
+            // Faults are being collected, and the block may have more.
+            return Block::read(raw).map(drop).map_err(by_number);
+        };
         let read = |name: &dyn std::fmt::Display| {
             Block::read(raw).map(Arc::new).map_err(|error| error.during(format!("table {name}")))
         };
-        match name.map_err(|error| error.during(format!("[[table]] number {number}")))? {
+        match name {
             Entry::Pattern(mut pattern) => {
                 pattern.block = Some(read(&pattern)?);
                 self.patterns.push(pattern);
             }
             Entry::Name(name) if self.blocks.iter().any(|(earlier, _)| *earlier == name) => {
-                return Err(Error::settings(format!("table {name} has two [[table]] blocks")));
+                return Err(
+                    Error::settings(format!("table {name} has two [[table]] blocks")).with_hint("Merge them into one.")
+                );
             }
             Entry::Name(name) => {
                 self.blocks.push((name.clone(), read(&name)?));

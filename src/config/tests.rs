@@ -124,7 +124,7 @@ fn a_block_names_its_table_and_a_mistake_in_one_names_both() {
     assert_eq!(tables("[[table]]\nname = 'a.b'"), ["a.b"]);
     assert_eq!(tables("outbox.tables = 'c, d'\n[[table]]\nname = 'e'\n[[table]]\nname = 'c'"), ["c", "d", "e"]);
     assert!(complaint("[table]\nname = 'a'").contains("[[table]]"));
-    assert!(complaint("[[table]]\ntopic = 'a'").contains("number 1: it has no name"));
+    assert!(complaint("[[table]]\ntopic = 'a'").contains("number 1: name is not set"));
     assert!(complaint("[[table]]\nname = 'a'\n[[table]]\nname = 'a'").contains("two [[table]] blocks"));
     assert!(complaint("[[table]]\nname = 'a'\nkey = ''").starts_with("table a: key: expected"));
 }

@@ -3,13 +3,14 @@
 use serde_json::{Value, json};
 
 use super::RawSettings;
+use super::journal::Journal;
 
 impl RawSettings {
     /// Gives the schema of all that has been read by the time it is called. `describe` explains a key.
     pub(crate) fn schema_recorder(&self, describe: fn(&str) -> Option<String>) -> impl Fn() -> Value + use<> {
         let journal = self.journal.clone();
         move || {
-            let shapes = &journal.borrow().shapes;
+            let Journal { shapes, required, .. } = &*journal.borrow();
             let mut root = section();
             // The keys outside blocks come first, so each block has its place by the time its own keys come.
             for ((block, key), shape) in shapes {
@@ -28,6 +29,10 @@ impl RawSettings {
                 if !shapes.keys().any(|(of, other)| of == block && other != key && other.starts_with(key)) {
                     *member(start, open) = json!({ "type": "object" });
                 }
+            }
+            for (block, _) in required {
+                let keys = required.iter().filter(|(of, _)| of == block).map(|(_, key)| key.as_str());
+                member(&mut root, block)["items"]["required"] = keys.collect();
             }
             root
         }

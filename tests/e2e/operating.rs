@@ -50,7 +50,7 @@ fn check_does_not_hang_on_servers_that_never_answer_and_offline_contacts_nothing
         rig.set(&key, value).cli("check --offline").exits(2).says(property);
         rig.unset(&key);
     }
-    rig.unset("kafka.brokers").cli("check --offline").exits(2).says("KAFKA_BROKERS");
+    rig.unset("kafka.brokers").cli("check").exits(2).says("KAFKA_BROKERS");
 }
 
 #[test]

@@ -46,6 +46,11 @@ fn the_schema_takes_what_the_parser_takes_and_the_chart_has_it() {
         ("[outbox]\nlsn_header = 3", false),
         ("[[table]]\nname = 'b'\ntopik = 'c'", false),
         ("[router]\nexpand = true", false),
+        ("[[table]]\ntopic = 'c'", false),
+        ("[registry]\nurl = 'http://r'\n[[table]]\nname = 'b'\nvalue_format = 'avro'", true),
+        ("[registry]\nurl = 'http://r'\n[[table]]\nname = 'b'\nvalue_format = 'avr'", false),
+        ("[[router.transform]]\ntype = 'shuffle'", false),
+        ("[[router.transform]]\nnegate = true", false),
     ] {
         let text = format!("{SOUND}\n{more}");
         let document = json!(text.parse::<toml::Table>().unwrap());
@@ -66,12 +71,14 @@ fn the_schema_takes_what_the_parser_takes_and_the_chart_has_it() {
 #[test]
 fn an_offline_check_needs_no_secret_and_gives_every_fault_as_json() {
     cli(SOUND, "check --offline").exits(0).says("DATABASE_URL").says("kafka.password_file").says("ssl.ca.location");
+    cli("[outbox]", "check --offline").exits(0).says("KAFKA_BROKERS, which is not set");
     let faulty = r#"
         postgres = { on_gap = "skip", slott = "a", password_file = "a", password_command = "b" }
         delivery.max_attempts = 0
         kafka = { brokers = "a:1", properties = { compresion.type = "lz4", linger.ms = "soon" } }
         lgo.level = "info"
-        table = [{ name = "a", topik = "b" }, { name = "c", read_back = 3 }]
+        table = [{ name = "a", topik = "b" }, { name = "c", read_back = 3 }, { key = "(" }, { name = "a" }, { name = 5 }]
+        router.transform = [{ type = "rename" }, { type = "shuffle" }]
     "#;
     let report = cli(faulty, "check --offline --json").exits(2).json();
     let checks = report["checks"].as_array().unwrap().iter().filter(|check| check["status"] == "fail");
@@ -86,6 +93,12 @@ fn an_offline_check_needs_no_secret_and_gives_every_fault_as_json() {
         "lgo.level",
         "number 1: unknown setting topik",
         "number 2: read_back",
+        "number 3: name is not set",
+        "number 3: key",
+        "table a has two",
+        "number 5: name",
+        "number 1: pattern is not set",
+        "number 2: type",
     ];
     assert!(expected.iter().all(|words| faults.iter().any(|fault| fault.contains(words))), "{faults:#?}");
     assert_eq!(faults.len(), expected.len(), "{faults:#?}");
@@ -113,6 +126,35 @@ fn an_upgrade_script_has_only_the_later_migrations_and_refuses_an_older_schema()
     }
     rig.cli("init").exits(0).never_says("brought schema");
     rig.cli("init --print --from-version 999").exits(2).says("select max(version)");
+    rig.cli("init --print --from-version 0").exits(2).says("leave out --from-version");
+    let latest = rig.pg.rows("select max(version) from outbox_relay.migrations").remove(0);
+    rig.pg.execute(&rig.cli(&format!("init --print --from-version {latest}")).exits(0).says("only checks").stdout);
+}
+
+#[test]
+fn what_pasting_leaves_in_a_file_is_named() {
+    for (text, cause) in [
+        ("postgres.slot = \u{201c}shop\u{201d}", "curly quote"),
+        ("postgres.slot\u{a0}= 'shop'", "no-break space"),
+        ("```toml\npostgres.slot = 'shop'\n```", "code fence"),
+        ("[[table]]\nname = 'a'\ntopic = \"\u{2018}orders\u{2019}\"", "topic: the SQL has a curly quote"),
+    ] {
+        cli(text, "check --offline").exits(2).says(cause).never_says("shop");
+    }
+    cli("[[table]]\nname = 'a'\nkey = \"'it\u{2019}s'\"", "check --offline").exits(0);
+    for (text, cause) in [
+        (
+            "{\n\"database.password\": \u{201c}hunter2\u{201d}}",
+            "line 2 is not valid JSON: expected value. The line has a curly",
+        ),
+        ("{\"database.password\": \"hunter2\",}", "trailing comma"),
+        ("```json\n{}\n```", "code fence"),
+        ("// The shop\n{}", "nothing before its first {"),
+        ("connector.class=\"io.debezium.connector.postgresql.PostgresConnector\"", "has quotes in it"),
+        ("\n", "the file is empty"),
+    ] {
+        cli(text, "import-debezium outbox-relay.toml").exits(2).says(cause).never_says("hunter2");
+    }
 }
 
 /// Runs the unit's own commands, with its paths moved. Nothing here is systemd itself.

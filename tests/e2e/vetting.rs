@@ -18,6 +18,7 @@ fn a_refused_table_gets_a_proposal_that_works_when_it_is_pasted() {
     let preview = Rig::finish(alone).exits(0).json()[0].clone();
     assert_eq!((&preview["rows"][0]["key"], &preview["rows"][0]["value"]), (&"a-1".into(), &"7".into()));
     assert!(rig.pg.holds("not exists (select from pg_namespace where nspname = 'outbox_relay')"));
+    rig.cli("preview").exits(0).says("cannot use this table with the present settings").never_says("warning");
 
     let proposal = preview["proposal"].as_str().unwrap();
     rig.cli("init").exits(2).says(proposal.lines().last().unwrap());
@@ -209,6 +210,9 @@ fn a_proposal_takes_a_destination_and_a_time_to_send_and_init_refuses_a_time_tha
         proposal.contains("topic = \"destination\"\n") && proposal.contains("not_before = \"send_at\""),
         "{proposal}"
     );
+    rig.cli("preview box").exits(0).says("has no time zone").never_says("topic column");
+    rig.pg.execute("create table queued (event_type text, destination_queue text, payload json)");
+    rig.cli("preview queued").exits(0).says("topic = \"destination_queue\"");
     describe(&mut rig, &[proposal.trim_start_matches("[[table]]")]);
     rig.cli("init").exits(2).says("outbox.time_zone");
     rig.set("outbox.time_zone", "Europe/Nowhere").cli("init").exits(2).says("knows no zone");

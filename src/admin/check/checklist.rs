@@ -22,6 +22,16 @@ pub(crate) struct Item {
     pub(crate) fix: Option<String>,
 }
 
+/// The released JSON name of the warning that retention is waiting for something.
+pub(super) const CLEANUP: &str = "held back";
+
+impl Item {
+    /// The name for people to read. It matches the line of `status`, and keeps "held" for the events of a topic.
+    pub(crate) fn label(&self) -> &'static str {
+        if self.name == CLEANUP { "cleanup" } else { self.name }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Checklist {
     pub(super) items: Vec<Item>,

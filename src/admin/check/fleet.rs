@@ -112,11 +112,11 @@ fn summarise(list: &mut Checklist, items: Vec<Item>) {
     }
     let findings = own.iter().filter(|item| item.verdict != Verdict::Ok).count();
     let worst = own.iter().rev().max_by_key(|item| (item.verdict, item.verdict == Verdict::Ok && item.name == "slot"));
-    let Some(Item { name, verdict, detail, fix, .. }) = worst else { return list.ok("database", "set up") };
+    let Some(worst @ Item { verdict, detail, fix, .. }) = worst else { return list.ok("database", "set up") };
     let more = match findings {
         0 | 1 => String::new(),
         _ => format!(" (`check --database` gives {} more)", findings - 1),
     };
-    let detail = format!("{name}: {detail}{more}");
+    let detail = format!("{}: {detail}{more}", worst.label());
     list.items.push(Item { name: "database", database: None, verdict: *verdict, detail, fix: fix.clone() });
 }

@@ -1,4 +1,4 @@
-//! `check --offline`: every fault of the settings, on a machine that may have neither the URL nor the secrets.
+//! `check --offline`: every fault of the settings, on a machine that may have neither the servers' addresses nor the secrets.
 
 use std::path::Path;
 
@@ -14,6 +14,10 @@ pub(crate) fn review(file: Option<&Path>) -> Vec<Item> {
     if let Some(mut settings) = settings {
         faults.extend(Cluster::property_faults(&settings.kafka));
         let mut absent = settings.kafka.do_without_absent_secrets();
+        if settings.kafka.brokers.is_none() {
+            settings.kafka.brokers = Some(String::new());
+            absent.insert(0, "kafka.brokers or KAFKA_BROKERS, which is not set".to_owned());
+        }
         if settings.target().is_err() {
             absent.insert(0, "postgres.url or DATABASE_URL, which is not set".to_owned());
         }

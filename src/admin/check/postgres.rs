@@ -1,6 +1,6 @@
 //! The Postgres part of the checklist.
 
-use super::checklist::{Checklist, in_time};
+use super::checklist::{CLEANUP, Checklist, in_time};
 use crate::admin::handover::notice;
 use crate::admin::{privileges, vetting};
 use crate::config::{OnGap, Settings, quote};
@@ -169,7 +169,7 @@ async fn check_set_up(
     }
     for blocker in cleanup_blockers::lasting(sql, settings).await.unwrap_or_default() {
         list.warn(
-            "held back",
+            CLEANUP,
             blocker,
             "Events are still delivered, but retention cannot delete those rows until the cause is removed.",
         );

@@ -32,7 +32,14 @@ pub(super) fn recognise(connector: &mut Options, worker: &mut Options, document:
             from_confluent_cloud(connector, worker, class.ends_with("V2"), document);
             Ok(Product::ConfluentCloud)
         }
-        _ => Err(Error::settings("connector.class: this is not a Debezium connector for Postgres")),
+        "" => Err(Error::settings("connector.class is not set, so this is not a Debezium connector for Postgres")
+            .with_hint("Give the connector's file. A worker's settings go after --worker.")),
+        _ if class.starts_with(['"', '\'', '\u{2018}', '\u{201c}']) => {
+            Err(Error::settings("connector.class: the value has quotes in it, which Connect would take for part of the class's name")
+                .with_hint("Java properties have no quotes around their values, and YAML has only straight ones. Remove them."))
+        }
+        _ => Err(Error::settings("connector.class: this is not a Debezium connector for Postgres")
+            .with_hint("The relay replaces only io.debezium.connector.postgresql.PostgresConnector, and Confluent Cloud's forms of it.")),
     }
 }
 

@@ -77,7 +77,7 @@ fn print_item(item: &Item) -> Result<()> {
     let (word, colour) = style(item.verdict);
     let word =
         if has_colour(&std::io::stdout()) { format!("\x1b[{colour}m{word:4}\x1b[0m") } else { format!("{word:4}") };
-    let name = printable(item.database.as_deref().unwrap_or(item.name));
+    let name = printable(item.database.as_deref().unwrap_or(item.label()));
     print_verbatim(&format!("{word}  {name:13} {}", printable(&item.detail)))?;
     if let Some(fix) = &item.fix {
         print(format!("{:20}fix: {}", "", fix.replace('\n', &format!("\n{:25}", ""))))?;

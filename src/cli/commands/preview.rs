@@ -76,8 +76,18 @@ fn shown(bytes: Option<&[u8]>) -> String {
     }
 }
 
+/// A hint may have lines to paste, so it keeps its line breaks. They are indented, as those of `check` are.
+fn finding(kind: &str, error: &Error) -> String {
+    let hint = error.hint().map(|hint| format!("\n  {}", hint.replace('\n', "\n  ")));
+    format!("{kind}: {}{}", printable(error.message()), hint.unwrap_or_default())
+}
+
 fn as_text(preview: &Preview) -> String {
-    let by = if preview.is_by_proposal { ", by the block that is proposed below" } else { "" };
+    let by = if preview.is_by_proposal {
+        ", as it would be sent with the [[table]] block that is proposed below"
+    } else {
+        ""
+    };
     let mut paragraphs = vec![printable(&format!("table {}{by}", preview.table))];
     let lines = |pairs: Vec<(&str, String)>| {
         pairs.iter().map(|(label, text)| format!("  {label:15}{text}")).collect::<Vec<_>>().join("\n")
@@ -103,15 +113,20 @@ fn as_text(preview: &Preview) -> String {
         paragraphs.push("  no rows to show".to_owned());
     }
     let marks: Vec<_> = preview.marks.iter().map(|(key, list)| (*key, printable(&format!("set {list}")))).collect();
-    paragraphs.push(if marks.is_empty() { "  no mark follows".to_owned() } else { lines(marks) });
-    paragraphs
-        .extend(preview.mistakes.iter().skip(1).map(|mistake| printable(&format!("error: {}", mistake.one_line()))));
-    paragraphs.extend(preview.warnings.iter().map(|warning| printable(&format!("warning: {}", warning.one_line()))));
-    paragraphs.extend(
-        preview
-            .proposal
-            .iter()
-            .map(|block| format!("# It has no block. This one is proposed, for the end of the settings:\n{block}")),
-    );
+    if !marks.is_empty() {
+        paragraphs.push(lines(marks));
+    } else if preview.mistakes.is_empty() {
+        paragraphs.push("  the relay does not update a row after sending it".to_owned());
+    }
+    paragraphs.extend(preview.mistakes.iter().skip(1).map(|mistake| finding("error", mistake)));
+    paragraphs.extend(preview.warnings.iter().map(|warning| finding("warning", warning)));
+    if let Some(block) = &preview.proposal {
+        let need = if preview.is_by_proposal {
+            "The relay cannot use this table with the present settings. Check this proposed block, and add it at their end:"
+        } else {
+            "The table works without a [[table]] block. To change its records, add this proposed one at the end of the settings:"
+        };
+        paragraphs.push(format!("# {need}\n{block}"));
+    }
     paragraphs.join("\n\n")
 }

@@ -22,9 +22,10 @@ pub(crate) struct Clues {
 /// Names, best first. One that starts with `*` stands for any with that ending. Those after `|` are only guesses.
 pub(in crate::mapping) type Names = &'static str;
 
-pub(in crate::mapping) const TOPIC: Names = "topic *topic *topicname destination *destination destinationname | dest exchange \
-    exchangename stream streamname queue queuename subject target route aggregatetype *eventtype messagetype eventname type \
-    kind name channel channelname entitytype category";
+pub(in crate::mapping) const TOPIC: Names = "topic *topic *topicname destination *destination destinationname | dest \
+    destinationaddress exchange *exchange *exchangename stream streamname eventstream queue *queue *queuename binding \
+    bindingname subject target route aggregatetype *eventtype messagetype eventname type kind name channel channelname \
+    eventchannel messagechannel entitytype category";
 /// Those that name the topic even if some of their values are no legal topics.
 pub(in crate::mapping) const SURE_TOPIC: Names = "topic *topic *topicname destination *destination destinationname";
 pub(in crate::mapping) const KEY: Names = "messagekey key kafkakey recordkey eventkey msgkey routingkey aggregatekey | aggregateid \

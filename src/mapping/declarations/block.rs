@@ -158,19 +158,19 @@ fn value_format(raw: &mut RawSettings) -> Result<Option<ValueFormat>> {
         let index = value.try_into::<Vec<u32>>().ok().filter(|index| (1..=100).contains(&index.len()));
         index.ok_or_else(|| "expected the message's place in its file, such as [0] for the first".to_owned())
     })?;
-    raw.parsed("value_format", |word| match word {
-        "avro" => Ok(ValueFormat::JsonAsAvro),
-        "json-schema" => Ok(ValueFormat::Json),
-        "avro-bytes" => Ok(ValueFormat::Avro),
-        "protobuf-bytes" => Ok(ValueFormat::Protobuf(index.unwrap_or(vec![0]))),
-        _ => Err(r#"expected "avro", "avro-bytes", "json-schema" or "protobuf-bytes""#.to_owned()),
-    })
+    let formats = [
+        ("avro", ValueFormat::JsonAsAvro),
+        ("avro-bytes", ValueFormat::Avro),
+        ("json-schema", ValueFormat::Json),
+        ("protobuf-bytes", ValueFormat::Protobuf(index.unwrap_or(vec![0]))),
+    ];
+    raw.one_of("value_format", &formats)
 }
 
 fn fragment(raw: &mut RawSettings, key: &str, has_error: bool) -> Result<Option<Fragment>> {
     raw.take(key, |value| match Fragment::parse(&raw_settings::scalar(value)?)? {
         sql if sql.uses_error_text() && !has_error => Err("only on_refused and on_parked have $error".to_owned()),
-        sql => Ok(sql),
+        sql => sql.pasting_fault().map_or(Ok(sql), |fault| Err(format!("the SQL has {fault}"))),
     })
 }
 

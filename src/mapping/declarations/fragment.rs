@@ -64,6 +64,14 @@ impl Fragment {
         if depth == 0 { Ok(fragment) } else { Err("a bracket is never closed".to_owned()) }
     }
 
+    /// Postgres would take a curly quote outside quotes for a letter, and look for a column of that name.
+    pub(super) fn pasting_fault(&self) -> Option<&'static str> {
+        self.tokens().find_map(|token| match token {
+            Token::Word(word) => crate::raw_settings::pasting_fault(word),
+            _ => None,
+        })
+    }
+
     pub(in crate::mapping) fn tokens(&self) -> impl Iterator<Item = &Token> + Clone {
         self.tokens.iter().map(|(token, _)| token)
     }

@@ -7,6 +7,7 @@ use yaml_rust2::{Yaml, YamlLoader};
 use super::options::Options;
 use super::strimzi;
 use crate::mapping::debezium::connect::properties;
+use crate::raw_settings::bad_line;
 
 /// Each alias copies what it names, so a few dozen could fill the memory.
 const MAX_YAML_ALIASES: usize = 12;
@@ -20,10 +21,15 @@ fn is_yaml(text: &str) -> bool {
 
 /// `kind` is the Strimzi resource to look for.
 pub(in crate::admin::import_debezium) fn parse(text: &str, kind: &str) -> Result<Options, String> {
-    if text.trim_start().starts_with(['{', '[']) {
+    if text.trim().is_empty() && kind == "KafkaConnector" {
+        Err("the file is empty".to_owned())
+    } else if text.trim_start().starts_with(['{', '[']) {
         let json = serde_json::from_str(text).or_else(|error| {
-            serde_json::from_str(&quote_bare_references(text))
-                .map_err(|_| format!("line {} is not valid JSON", error.line()))
+            serde_json::from_str(&quote_bare_references(text)).map_err(|_| {
+                // A fault of syntax is told without the text that has it.
+                let cause = error.to_string();
+                bad_line(text, error.line(), "valid JSON", cause.split(" at line ").next().unwrap_or_default())
+            })
         });
         from_resource(&json?)
     } else if is_yaml(text) {
@@ -54,9 +60,9 @@ fn from_properties(text: &str) -> Result<Options, String> {
         let is_name = name.chars().all(|c| c.is_ascii_graphic() && !"\"',;{}".contains(c))
             && (name.contains('.') || SINGLE_WORDS.contains(&name.as_str()));
         if !is_name {
-            return Err(format!(
-                "line {line} is not a property; expected Connect's JSON, Java properties or a Strimzi resource"
-            ));
+            let forms =
+                "expected Java properties, a Strimzi resource, or Connect's JSON with nothing before its first {";
+            return Err(bad_line(text, line, "a property", forms));
         }
         options.set(&name, value.trim());
     }
@@ -82,7 +88,9 @@ fn from_resource(json: &Value) -> Result<Options, String> {
 
 /// The resources of this kind.
 fn from_yaml(text: &str, kind: &str) -> Result<Vec<Value>, String> {
-    let invalid = |error: yaml_rust2::ScanError| format!("line {} is not valid YAML", error.marker().line());
+    let invalid = |error: yaml_rust2::ScanError| {
+        bad_line(text, error.marker().line(), "valid YAML", "check its indentation and its quotes")
+    };
     let mut parser = Parser::new_from_str(text);
     let mut aliases = 0;
     let mut depth = 0;

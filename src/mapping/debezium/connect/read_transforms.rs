@@ -9,23 +9,34 @@ use crate::mapping::debezium::topic::whole_match;
 use crate::raw_settings::RawSettings;
 
 const MAX_TRANSFORMS: usize = 200;
+const TYPES: [&str; 7] =
+    ["insert-header", "drop-headers", "fields-to-headers", "headers-to-fields", "rename", "rename-by-time", "drop"];
 
 pub(in crate::mapping::debezium) fn read_transforms(raw: &mut RawSettings) -> Result<Vec<Transform>> {
     let blocks = raw.blocks("router.transform")?;
     if blocks.len() > MAX_TRANSFORMS {
         return Err(Error::settings(format!("router.transform: more than the limit of {MAX_TRANSFORMS}")));
     }
-    let read =
-        |(number, raw)| transform(raw).map_err(|error| error.during(format!("[[router.transform]] number {number}")));
-    (1..).zip(blocks).map(read).collect()
+    let mut transforms = Vec::new();
+    for (number, block) in (1..).zip(blocks) {
+        match transform(block) {
+            Ok(transform) => transforms.extend(transform),
+            Err(error) => raw.go_past(error.during(format!("[[router.transform]] number {number}")))?,
+        }
+    }
+    Ok(transforms)
 }
 
 fn required<T>(key: &str, value: Option<T>) -> Result<T> {
-    value.ok_or_else(|| Error::settings(format!("it has no {key}")))
+    value.ok_or_else(|| Error::settings(format!("{key} is not set, and a transform of this type needs it")))
 }
 
-fn transform(mut raw: RawSettings) -> Result<Transform> {
-    let action = action(&mut raw)?;
+/// `None` if its type is faulty, and that fault has been collected.
+fn transform(mut raw: RawSettings) -> Result<Option<Transform>> {
+    let Some(kind) = raw.required("type", |raw, key| raw.one_of(key, &TYPES.map(|kind| (kind, kind))))? else {
+        return Ok(None);
+    };
+    let action = action(&mut raw, kind)?;
     let is_before_routing = raw.flag("before_routing", false)?;
     if is_before_routing && matches!(action, Action::FieldsToHeaders { .. } | Action::HeadersToFields { .. }) {
         return Err(Error::settings("before_routing: the value has no fields until it is routed"));
@@ -40,17 +51,18 @@ fn transform(mut raw: RawSettings) -> Result<Transform> {
     let predicates: Vec<Predicate> = predicates.into_iter().flatten().collect();
     let is_negated = raw.flag("negate", false)? && !predicates.is_empty();
     raw.finish()?;
-    Ok(Transform { action, predicates, is_negated, is_before_routing })
+    Ok(Some(Transform { action, predicates, is_negated, is_before_routing }))
 }
 
-fn action(raw: &mut RawSettings) -> Result<Action> {
+/// `kind` is one of [`TYPES`].
+fn action(raw: &mut RawSettings, kind: &str) -> Result<Action> {
     let text = |raw: &mut RawSettings, key| required(key, raw.string(key)?);
     let names = |raw: &mut RawSettings, key| required(key, raw.list(key, |name| Ok(name.to_owned()))?);
     let pairs = |raw: &mut RawSettings| match (names(raw, "fields")?, names(raw, "headers")?) {
         (fields, headers) if fields.len() == headers.len() => Ok(fields.into_iter().zip(headers).collect()),
         _ => Err(Error::settings("expected as many fields as headers")),
     };
-    Ok(match text(raw, "type")?.as_str() {
+    Ok(match kind {
         "insert-header" => {
             let (kind, value) = required("value", raw.take("value", literal)?)?;
             Action::InsertHeader { name: text(raw, "header")?, schema: Schema::plain(kind).required().into(), value }
@@ -65,12 +77,7 @@ fn action(raw: &mut RawSettings) -> Result<Action> {
             topic: text(raw, "topic")?,
             time: required("time", raw.parsed("time", java::time_format)?)?,
         },
-        "drop" => Action::Drop,
-        _ => {
-            let types =
-                "insert-header, drop-headers, fields-to-headers, headers-to-fields, rename, rename-by-time or drop";
-            return Err(Error::settings(format!("type: expected {types}")));
-        }
+        _ => Action::Drop,
     })
 }
 
