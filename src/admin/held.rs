@@ -67,7 +67,7 @@ pub(crate) async fn redirect(settings: &Settings, topic: &str, to: &str) -> Resu
     let held = Held { server: &server, slot: &settings.slot, tables: &tables, topic };
     release::send(&held, &context, Some(to), &CancellationToken::new(), async { Ok(()) }).await.map_err(|error| {
         let error = if error.kind() == ErrorKind::BadRecord { Error::setup(error.message()) } else { error };
-        error.during("what was not sent is still held")
+        error.during("the events that were not sent are still held")
     })
 }
 

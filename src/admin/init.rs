@@ -297,8 +297,11 @@ async fn update_tables(
     let added = joining::publish(sql, settings, &new, &choices, notes).await?;
     state::replace_tables(sql, &settings.slot, &gone, &added).await?;
     for table in &new {
-        let restart =
-            if settings.has_pattern_for(&table.name.plain()) { "" } else { "; restart the relay to relay it" };
+        let restart = if settings.has_pattern_for(&table.name.plain()) {
+            ""
+        } else {
+            "; restart the relay to have its events sent"
+        };
         notes.push(format!("added table {}{restart}", table.name));
     }
     notes.extend(gone.iter().map(|name| format!("table {name} is no longer relayed")));

@@ -85,7 +85,7 @@ pub(crate) fn upgrade_sql(settings: &Settings, version: usize) -> Result<String>
 pub(crate) fn role_sql(settings: &Settings, name: Option<&str>) -> Result<String> {
     let name = name.or_else(|| Some(&settings.target().ok()?.user)).ok_or_else(|| {
         Error::settings("--role: there is no postgres.url to take the role from")
-            .with_hint("Name it, as in --role relay.")
+            .with_hint("Name the Postgres role, as in --role relay.")
     })?;
     if !(1..64).contains(&name.len()) || name.contains(char::is_control) || ["public", "none"].contains(&name) {
         return Err(Error::settings("--role: expected the name of a role, of 1 to 63 bytes"));

@@ -41,7 +41,8 @@ pub(crate) async fn with_proposal(sql: &Sql, definition: &Definition, error: Err
     let Ok(proposal) = propose(sql, definition).await else { return error };
     let hint = error.hint().unwrap_or_default();
     let hint = format!(
-        "{hint}\nThis block may describe the table. Put it at the end of the settings, and try it with `outbox-relay preview`.\n\n{proposal}"
+        "{hint}\nThis [[table]] block may describe the table. Put it at the end of the settings, and try it with \
+         `outbox-relay preview`.\n\n{proposal}"
     );
     error.with_hint(hint)
 }
@@ -112,10 +113,12 @@ fn shared_cloudevent_ids(table: &Table, settings: &Settings) -> Option<Error> {
     let is_set_apart = ["id", "source"].iter().any(|attribute| cloudevents::is_set_by(&table.block, attribute));
     (settings.rules.cloudevents.is_some() && has_others && is_counted && !is_set_apart).then(|| {
         Error::settings(
-            "its ids are numbers, which another table may use under the same cloudevents.source, and consumers may drop \
-             such an event as a duplicate",
+            "the table's ids are numbers, which another table may use under the same cloudevents.source, and \
+             consumers may drop such an event as a duplicate",
         )
-        .with_hint(r#"Give it a source of its own in its [[table]] block, as in: header.ce_source = "'/shop/orders'""#)
+        .with_hint(
+            r#"Give the table a source of its own in its [[table]] block, as in: header.ce_source = "'/shop/orders'""#,
+        )
     })
 }
 
@@ -127,7 +130,7 @@ async fn try_expressions(sql: &Sql, table: &Table, settings: &Settings) -> Resul
     if let Some(date) = block.roles.get(&Role::CreatedAt)
         && table.column(Role::CreatedAt).is_none()
     {
-        return Err(Error::settings(format!("created_at: it has no column {date} that holds a time"))
+        return Err(Error::settings(format!("created_at: the table has no column {date} that holds a time"))
             .with_hint(columns_hint(table)));
     }
     if source.needs_postgres() || block.pending.is_some() {
@@ -178,7 +181,7 @@ async fn try_rows(sql: &Sql, source: &Arc<TableVersion>, settings: &Settings) ->
     // The registry has a check of its own, and may be away.
     let mut settings = settings.clone();
     settings.rules.schemas = None;
-    let fix = "Correct its [[table]] block. `outbox-relay preview` shows what each row gives.";
+    let fix = "Correct the table's [[table]] block. `outbox-relay preview` shows what each row gives.";
     let mapped = match Evaluator::new(&sql.server, &settings, false).map_all(&rows).await {
         Err(error) if error.is_of_class(&["25", "42"]) => return Err(error.of_settings().with_hint(fix)),
         mapped => mapped?,
@@ -203,7 +206,7 @@ async fn try_rows(sql: &Sql, source: &Arc<TableVersion>, settings: &Settings) ->
 
 fn columns_hint(table: &Table) -> String {
     let names: Vec<String> = table.columns.iter().map(|column| column_sql(&column.name)).collect();
-    format!("Correct it in its [[table]] block. The table's columns are {}.", names.join(", "))
+    format!("Correct that key in the table's [[table]] block. The table's columns are {}.", names.join(", "))
 }
 
 /// Adds the fix to Postgres's refusal of an expression. Its message starts with the expression's key.
@@ -230,7 +233,7 @@ fn explained(table: &Table, error: Error) -> Error {
             format!(
                 "A constant needs quotes: {}. {}",
                 setting(&key, &format!("'{text}'")),
-                columns_hint(table).replacen("Correct it", "Or name a column", 1)
+                columns_hint(table).replacen("Correct that key", "Or name a column", 1)
             )
         }
         None => error.hint().map_or_else(|| columns_hint(table), |hint| format!("{hint} {}", columns_hint(table))),

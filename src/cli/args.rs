@@ -18,7 +18,8 @@ Examples:
   outbox-relay verify --since 1d         find out whether an event was lost
   outbox-relay dead-letters retry --all  send parked events again
 
-Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 3 an operator must decide.";
+Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 3 the relay has stopped to avoid losing an event,
+and a person must decide how to go on.";
 
 /// Relays a Postgres transactional outbox to Kafka.
 #[derive(Parser)]
@@ -27,9 +28,9 @@ pub(super) struct Args {
     /// The settings file [default: $OUTBOX_RELAY_CONFIG, or ./outbox-relay.toml if there is one]
     #[arg(long, global = true, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
-    /// The one database to work on, of those that match postgres.databases
+    /// If the setting postgres.databases matches several databases, the one to work on
     ///
-    /// Without it, run, init, status and check cover all of them, and the other commands refuse.
+    /// Without this flag, run, init, status and check cover all of them, and the other commands refuse.
     #[arg(long, global = true, value_name = "NAME")]
     pub(super) database: Option<String>,
     #[command(subcommand)]
@@ -47,10 +48,10 @@ pub(super) enum Command {
     /// Print shell completions
     #[command(after_help = "Example:\n  outbox-relay completions bash > /etc/bash_completion.d/outbox-relay")]
     Completions { shell: clap_complete::Shell },
-    /// Write the manual pages, one a command
+    /// Write a man page for each command
     #[command(after_help = "Example:\n  outbox-relay manual /usr/local/share/man/man1")]
     Manual {
-        /// Where they go. It is made if it is missing.
+        /// The folder for the pages, which is created if it is missing.
         folder: PathBuf,
     },
 }
@@ -58,13 +59,13 @@ pub(super) enum Command {
 /// The commands that load the settings.
 #[derive(Subcommand)]
 pub(super) enum Configured {
-    /// Create the schema, the default table, the publication and the slot
+    /// Set a database up: create schema outbox_relay, the default outbox table, the publication and the replication slot
     Init(init::Args),
     /// Relay events until stopped, or stand by if another process holds the slot
     Run(run::Args),
     /// Check the set-up, and give the fix for each failure
     Check(check::Args),
-    /// Show the records that a table's newest rows would give, and propose a block of settings if it has none
+    /// Show the records that a table's newest rows would give, and propose [[table]] settings for a table that has none
     Preview(preview::Args),
     /// Show whether a relay is running, how far behind it is, and what it waits for. Needs only Postgres
     Status(status::Args),
@@ -88,7 +89,7 @@ pub(super) enum Configured {
     Resume(resume::Args),
     /// Park one held or waiting event, so that the events behind it can be sent
     Skip(skip::Args),
-    /// Publish rows that are still in the outbox table again
+    /// Send events again, from the rows that are still in the outbox table
     Replay(replay::Args),
     /// Compare the rows in the tables with the records that Kafka holds
     Verify(verify::Args),

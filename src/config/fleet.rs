@@ -38,7 +38,8 @@ pub(super) fn name_templates(raw: &mut RawSettings, is_fleet: bool) -> Result<(S
     let slot = raw.parsed("postgres.slot", |text| {
         let name = longest_fixed_form(text);
         if !name.chars().all(suits_slot) || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-            Err("expected 1 to 63 lower-case letters, digits and underscores. One {database} may stand for 9 of them".to_owned())
+            Err("expected 1 to 63 lower-case letters, digits and underscores. The name may have {database} in it \
+                 once, which counts as 9 of them".to_owned())
         } else if is_fleet && !text.contains(PLACEHOLDER) {
             Err(r#"each of postgres.databases needs a slot of its own; put {database} in it, as in "outbox_{database}""#.to_owned())
         } else {
@@ -50,7 +51,8 @@ pub(super) fn name_templates(raw: &mut RawSettings, is_fleet: bool) -> Result<(S
         if (1..=MAX_NAME_BYTES).contains(&longest_fixed_form(text).len()) && !text.contains(char::is_control) {
             Ok(text.to_owned())
         } else {
-            Err("expected a name of 1 to 63 bytes. One {database} may stand for 9 of them".to_owned())
+            Err("expected a name of 1 to 63 bytes. The name may have {database} in it once, which counts as 9 of them"
+                .to_owned())
         }
     })?;
     Ok((slot.clone(), publication.unwrap_or(slot)))
@@ -64,7 +66,7 @@ fn suits_slot(character: char) -> bool {
     character.is_ascii_lowercase() || character.is_ascii_digit() || character == '_'
 }
 
-/// Slots outlive releases, so this spelling must never change. `docs/guides/fleet.md` describes it.
+/// Slots outlive releases, so this spelling must never change. `docs/fleets.md` describes it.
 pub(super) fn fill(template: &str, database: &str) -> String {
     let Some((before, after)) = template.split_once(PLACEHOLDER) else { return template.to_owned() };
     let room = MAX_NAME_BYTES.saturating_sub(before.len() + after.len());

@@ -25,7 +25,8 @@ pub(crate) struct Url {
 
 impl Url {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
-        let expected = "expected an http:// or https:// URL; a name and a password have settings of their own";
+        let expected =
+            "expected an http:// or https:// URL without a user name or a password, which have settings of their own";
         let uri: Uri = text.parse().map_err(|_| expected)?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
             return Err(expected.to_owned());

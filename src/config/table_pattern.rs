@@ -34,7 +34,7 @@ impl TablePattern {
         };
         if !means_the_same_in_postgres(&pattern) {
             return Some(Err(
-                r"Postgres must read it too, so leave out flags, named groups, \b, \B, \x and \z".to_owned()
+                r"Postgres must be able to read this regular expression too, so leave out flags, named groups, \b, \B, \x and \z".to_owned()
             ));
         }
         let regex = whole_match(&format!("(?i){pattern}"));

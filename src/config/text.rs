@@ -14,7 +14,7 @@ pub(crate) fn read_file(path: &Path) -> Result<String, String> {
     let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     let text = match read {
         Err(error) => Err(error.to_string()),
-        Ok(length) if length as u64 > MAX_BYTES => Err("it is larger than the limit of 1 MiB".to_owned()),
+        Ok(length) if length as u64 > MAX_BYTES => Err("the file is larger than the limit of 1 MiB".to_owned()),
         Ok(_) => decode(&bytes),
     };
     text.map_err(|problem| format!("cannot read {}: {problem}", path.display()))
@@ -25,7 +25,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(bytes);
     if text.contains('\0') {
         return Err(
-            "it has NUL characters, like UTF-32 or like UTF-16 without a byte-order mark; save it as UTF-8".to_owned()
+            "the file has NUL characters, like UTF-32 or like UTF-16 without a byte-order mark; save it as UTF-8"
+                .to_owned(),
         );
     }
     if is_damaged {

@@ -21,7 +21,7 @@ pub(super) fn parse(json: &[u8]) -> Result<Vec<Header<'_>>, &'static str> {
     // Many libraries write an absent map as JSON's null.
     let members: Option<Members<'_>> = serde_json::from_slice(json).map_err(not_an_object)?;
     if members.iter().flat_map(|members| &members.0).any(|(name, _)| name == DEFERRAL_HEADER) {
-        return Err("the name of a header is reserved");
+        return Err("a header has a name that the relay has reserved for its own use");
     }
     let convert = |(name, raw): (String, _)| Ok((name, header_value(raw)?));
     members.into_iter().flat_map(|members| members.0).map(convert).collect::<Result<_, _>>().map_err(not_an_object)

@@ -30,7 +30,7 @@ impl ParkedRow {
     /// `None` in format 1.
     pub(crate) fn open(stored: &SourceRow) -> Result<Option<Self>, &'static str> {
         if stored.values.len() != stored.columns.len() {
-            return Err("the letter's columns and values differ in number");
+            return Err("the dead letter's columns and values differ in number");
         }
         let from = |first: usize| SourceRow {
             columns: stored.columns[first..].into(),
@@ -46,7 +46,9 @@ impl ParkedRow {
             Ok(cuts) if format["version"] == 2 && cuts.iter().all(|(index, _)| *index < row.values.len()) => {
                 Ok(Some(Self { row, cuts, is_raw: format["is_raw"] == true }))
             }
-            _ => Err("the letter is not in a format version that this relay knows"),
+            _ => {
+                Err("the dead letter is not in a format version that this relay knows; use the release that parked it")
+            }
         }
     }
 

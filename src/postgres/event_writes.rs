@@ -189,7 +189,10 @@ impl Writer<'_> {
                 // The dead letter has all that such a mark would say, so one that the table refuses holds nothing up.
                 match write.await {
                     Err(error) if error.is_of_class(&["22", "23", "P0"]) => {
-                        tracing::warn!("{}; those rows stay as they are", error.message());
+                        tracing::warn!(
+                            "{}; the status columns of those rows stay as they are, and delivery goes on",
+                            error.message()
+                        );
                         return Ok(Some(mark.rank()));
                     }
                     outcome => outcome?,

@@ -330,7 +330,10 @@ impl Survey {
         self.check_presence()?;
         setup::check_roles(&self.state.tables, settings, &self.tables)?;
         if let Some(table) = self.tables.iter().find(|table| self.state.table(&table.key()).is_none()) {
-            return Err(not_initialized(format!("table {} is new to this slot", table.name)));
+            return Err(not_initialized(format!(
+                "table {} is new to this slot, so its events are not sent yet",
+                table.name
+            )));
         }
         match self.state.tables.iter().find(|state| !self.tables.iter().any(|table| table.key() == state.name)) {
             Some(state) => Err(not_initialized(format!(

@@ -159,7 +159,10 @@ pub(crate) async fn outwait_writers(sql: &Sql, joined: &[&Table], notes: &mut Ve
     let refresh = publication::refresh_sql(joined);
     match sql.batch_execute(&refresh).await {
         Err(error) if error.has_sqlstate(&SqlState::INSUFFICIENT_PRIVILEGE) => {
-            notes.push(format!("this release of Postgres may skip the new rows; before the next run, have an administrator run: {refresh}"));
+            notes.push(format!(
+                "this release of Postgres may leave the newly published table's rows out of the replication stream; \
+                 before the next run, have an administrator run: {refresh}"
+            ));
             Ok(())
         }
         outcome => outcome,

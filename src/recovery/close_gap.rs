@@ -129,7 +129,7 @@ pub(crate) async fn recover_on(
         }
         ended_before_slot = Some(state::transaction_ids(sql).await?.0);
         position = Some(slot::create(sql, &settings.slot).await?);
-        notes.push(format!("made slot {} anew", settings.slot));
+        notes.push(format!("created slot {} again", settings.slot));
     }
 
     let (_, xid) = state::transaction_ids(sql).await?;

@@ -25,7 +25,7 @@ pub(crate) async fn plan_recovery(settings: &Settings, choice: Choice, notes: &m
         notes.extend(repairs.iter().map(|statement| format!("would run: {statement}")));
     }
     notes.push(match usable_position(&survey) {
-        None => format!("would make slot {} anew", settings.slot),
+        None => format!("would create slot {} again", settings.slot),
         Some(_) if may_be_stuck(&sql, &survey, &survey.coverage) => {
             "would send the events that can still be read from the slot, and replace the slot if reading it fails"
                 .to_owned()

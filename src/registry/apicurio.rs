@@ -138,7 +138,9 @@ async fn references(connection: &mut Connection, id_path: &str) -> Reply<Vec<(St
         };
         for reference in list.as_array().into_iter().flatten() {
             if names.len() > MOST_REFERENCES {
-                return Err(Failure::Rejected(Reason::plain(format!("it refers to over {MOST_REFERENCES} others"))));
+                return Err(Failure::Rejected(Reason::plain(format!(
+                    "the schema refers to over {MOST_REFERENCES} others, which is the relay's limit"
+                ))));
             } else if !names.contains(&reference["name"]) {
                 names.push(reference["name"].clone());
                 let member = |name: &str, default| reference[name].as_str().unwrap_or(default);

@@ -40,8 +40,8 @@ impl Registry {
             Err(Failure::Missing(_)) if is_to_register && !self.connection.settings.may_register => {
                 Answer::Found(Ids::default(), None)
             }
-            Err(Failure::Missing(cause)) => refusal("the schema registry lacks its schema", cause),
-            Err(Failure::Rejected(cause)) => refusal("the schema registry refuses its schema", cause),
+            Err(Failure::Missing(cause)) => refusal("the schema registry does not have the event's schema", cause),
+            Err(Failure::Rejected(cause)) => refusal("the schema registry refuses the event's schema", cause),
             Err(Failure::Withheld(cause)) => {
                 // A row may give the subject, so it is named only if it could be a topic's.
                 let name = &question.subject.name;

@@ -40,7 +40,7 @@ fn refuse_rules(answer: &Value) -> Reply<()> {
     if rules.all(|rule| rule["disabled"] == true || is_for_readers(rule)) {
         return Ok(());
     }
-    let cause = "its schema has rules that a writer must run, such as to encrypt a field, and the relay runs none";
+    let cause = "the schema has rules that a producer must run, such as to encrypt a field, and the relay runs none";
     Err(Failure::Withheld(cause.to_owned()))
 }
 
@@ -69,7 +69,9 @@ async fn texts(connection: &mut Connection, answer: Value) -> Reply<Texts> {
     let mut names = Vec::new();
     while let Some(reference) = wanted.pop() {
         if names.len() > MOST_REFERENCES {
-            return Err(Failure::Rejected(Reason::plain(format!("it refers to over {MOST_REFERENCES} others"))));
+            return Err(Failure::Rejected(Reason::plain(format!(
+                "the schema refers to over {MOST_REFERENCES} others, which is the relay's limit"
+            ))));
         } else if !names.contains(&reference["name"]) {
             names.push(reference["name"].clone());
             let path =

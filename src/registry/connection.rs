@@ -86,7 +86,8 @@ impl Connection {
             let Some(url) = &credentials.token_url else {
                 return Ok(password.map(|password| http::basic(name, &password)));
             };
-            let password = password.ok_or("registry.token_url: it needs registry.username and registry.password")?;
+            let password =
+                password.ok_or("registry.token_url: this setting needs registry.username and registry.password")?;
             let grant =
                 http::log_in(&credentials.files, url, (name, &password), credentials.token_scope.as_deref()).await;
             self.token = Some(grant.map_err(|problem| format!("registry.token_url: {problem}"))?.0);
@@ -136,8 +137,8 @@ fn judge(status: u16, body: String) -> Reply<String> {
 /// In place of the registry's own message, which may quote a row.
 fn meaning(code: u64) -> &'static str {
     match code {
-        403 | 40301 => ", so the relay's account may not use it",
-        42205 => ", so its mode allows no new schema",
+        403 | 40301 => ", so the relay's account may not use the subject",
+        42205 => ", so the subject's mode allows no new schema",
         42209 => ", so the schema is too large",
         _ => "",
     }

@@ -16,10 +16,10 @@ fn a_property_that_the_built_in_client_lacks_brings_librdkafka_or_is_refused() {
     rig.unset("kafka.client").set("kafka.properties.debug", "broker").set("log.level", "debug");
     rig.cli("check --offline")
         .exits(0)
-        .says("librdkafka, because the built-in client cannot act on kafka.properties.debug");
+        .says("librdkafka, because the built-in client does not support kafka.properties.debug");
     rig.insert(1);
     rig.catch_up().says("librdkafka: CONNECT");
-    rig.set("kafka.client", "built-in").cli("run").exits(2).says("cannot act on kafka.properties.debug");
+    rig.set("kafka.client", "built-in").cli("run").exits(2).says("does not support kafka.properties.debug");
     assert_eq!(rig.verify(), 0);
 }
 

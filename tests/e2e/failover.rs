@@ -27,7 +27,7 @@ fn a_slot_left_behind_is_made_up_for_by_a_resend() {
     rig.pg.promote();
     rig.insert(10);
     relay.process.signal(Signal::SIGCONT);
-    relay.until_logged("made slot outbox_relay anew");
+    relay.until_logged("created slot outbox_relay again");
     rig.insert(10);
     rig.wait_until_confirmed();
     rig.verify();
@@ -50,7 +50,7 @@ fn a_synced_slot_carries_on_after_a_promotion_without_a_gap() {
     rig.pg.crash();
     rig.pg = standby;
     drop(load);
-    relay.until_unready(seconds(30), "it is a standby");
+    relay.until_unready(seconds(30), "the server is a standby");
     throughout(seconds(20), "it waits", || relay.get("/livez").0 == 200);
     rig.pg.promote();
     rig.insert(10);

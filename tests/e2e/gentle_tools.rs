@@ -88,7 +88,7 @@ fn a_retry_from_the_row_sends_what_was_corrected_and_nothing_before_its_time() {
          update jobs set send_at = now() + interval '1 day' where id = 3; delete from jobs where id = 4;
          insert into jobs (topic, payload, send_at) values ('TOPIC', 'later', now() + interval '1 day')",
     );
-    rig.cli("dead-letters retry --all --from-row").exits(1).says("2 of 4").says("scheduled").says("no one row");
+    rig.cli("dead-letters retry --all --from-row").exits(1).says("2 of 4").says("scheduled").says("its row is gone");
     assert_eq!((pairs(&rig.records()), rig.letters().len()), (vec!["1=x".to_owned(), "2=b".to_owned()], 2));
 
     assert_eq!(counts(&rig, "--all --repair"), "2 found, 1 parked, 1 scheduled");

@@ -185,6 +185,7 @@ fn whatever_holds_retention_back_is_named() {
     for cause in [&format!("open transaction of process {pid}"), "slot second, which no relay reads"] {
         relay.until_logged(cause);
         rig.cli("status").exits(0).says(cause);
-        rig.cli("check").exits(0).says(cause);
+        rig.cli("check").exits(0).says(cause).says("warn  cleanup").never_says("held back");
     }
+    rig.cli("check --json").exits(0).says(r#""name": "held back""#);
 }

@@ -39,7 +39,7 @@ fn a_block_leaves_the_default_table_to_init_and_status_knows_of_its_deleted_even
     for _ in 0..2 {
         let status = rig.status();
         assert!(status["pending"].is_null() && status["catch_up_seconds"].is_null(), "{status}");
-        rig.cli("status").exits(0).says("of WAL is owed").never_says("caught up");
+        rig.cli("status").exits(0).says("of WAL is not confirmed yet").never_says("caught up");
         rig.insert(1);
     }
     rig.catch_up();

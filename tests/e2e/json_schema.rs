@@ -74,6 +74,6 @@ fn an_event_that_waits_for_its_subject_is_still_checked_as_json() {
     rig.cli("run --until-caught-up").exits(1).says("is held");
     rig.cli(&format!("held park {}", rig.topic)).exits(0);
     *twist.lock().unwrap() = Value::Null;
-    rig.cli("dead-letters retry --all").exits(1).says("that schema is of type AVRO");
+    rig.cli("dead-letters retry --all").exits(1).says("the registry's schema is of type AVRO");
     assert_eq!(values(&rig), []);
 }

@@ -169,8 +169,8 @@ fn a_protection_that_would_be_dropped_stops_the_relay() {
         .exits(2)
         .says("OUTBOX_RELAY_KAFKA__PROPERTIES__SECURITY_PROTOCOL");
     run("PGSSLMODE", b"require\xa0").exits(2).says("PGSSLMODE");
-    run("OUTBOX_RELAY_KAFKA__PROPERTIES__SASL_USERNAME", b"hunter2").exits(2).says("in clear");
-    run("OUTBOX_RELAY_KAFKA__PROPERTIES__SSL_CA_LOCATION", b"probe").exits(2).says("in clear");
+    run("OUTBOX_RELAY_KAFKA__PROPERTIES__SASL_USERNAME", b"hunter2").exits(2).says("unencrypted");
+    run("OUTBOX_RELAY_KAFKA__PROPERTIES__SSL_CA_LOCATION", b"probe").exits(2).says("unencrypted");
     assert!(rig.records().is_empty());
     // Kubernetes adds this for a service named outbox-relay-kafka.
     run("OUTBOX_RELAY_KAFKA_PORT", b"tcp://127.0.0.1:1").exits(0).never_says("_PORT");

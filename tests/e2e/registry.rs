@@ -121,7 +121,7 @@ fn a_schema_that_the_registry_lacks_or_refuses_parks_its_event_alone() {
     emit(&rig, &[r#"{"a": 3, "b": 1}"#, r#"{"a": 4}"#]);
     rig.set("registry.value.schema", "find").catch_up();
     let errors: Vec<String> = rig.letters().iter().map(|letter| letter["error"].to_string()).collect();
-    let causes = ["payload.no-name", "refuses its schema", "lacks its schema"];
+    let causes = ["payload.no-name", "refuses the event's schema", "does not have the event's schema"];
     assert!(errors.len() == 3 && errors.iter().zip(causes).all(|(error, cause)| error.contains(cause)), "{errors:#?}");
 
     rig.unset("registry.value.schema").set("registry.value.scrub_names", true).cli("dead-letters retry 1 3").exits(0);

@@ -83,7 +83,7 @@ fn a_row_that_only_excluded_is_sent_once_the_table_calls_it_an_event_and_is_neve
     rig.catch_up().never_says("left out");
     assert_eq!(pairs(&rig.records()), records_of(&["kafka", "draft", "later", "new"]));
     assert_eq!(rig.pg.value(&format!("select {}", rows_left())), "4");
-    rig.cli("status").exits(0).says("rows of public.by_uuid that are due: an earlier `only` excluded them");
+    rig.cli("status").exits(0).says("rows of public.by_uuid that are due: an earlier `only` condition excluded them");
 }
 
 #[test]

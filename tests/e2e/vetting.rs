@@ -43,7 +43,10 @@ fn a_numeric_status_is_guessed_from_the_rows_or_left_to_fill_in() {
     );
     let propose = |rig: &Rig| rig.cli("preview box --json").exits(0).json()[0]["proposal"].as_str().unwrap().to_owned();
     let guessed = propose(&rig);
-    assert!(guessed.contains(r#"pending = "status = 1"  # a guess: it is 2 in 3 rows, 1 in 2 rows"#), "{guessed}");
+    assert!(
+        guessed.contains(r#"pending = "status = 1"  # a guess: the column is 2 in 3 rows, 1 in 2 rows"#),
+        "{guessed}"
+    );
     rig.pg.execute("insert into box (status) values (7)");
     let open = propose(&rig);
     describe(&mut rig, &[open.trim_start_matches("[[table]]")]);
@@ -156,7 +159,7 @@ fn a_column_that_may_belong_in_the_record_is_refused_until_one_of_the_printed_li
             message_key text default null, kafka_headers jsonb, available_at timestamptz)",
     );
     let refusal = rig.cli("init").exits(2).says(r#"not_before = "available_at""#).stderr;
-    rig.cli("check").exits(1).says("nothing maps");
+    rig.cli("check").exits(1).says("left out of its records");
     let line = |start: &str| refusal.lines().find(|line| line.starts_with(start)).unwrap();
     assert_eq!(line("ignore"), r#"ignore = ["message_key", "aggregate_id", "kafka_headers", "available_at"]"#);
     assert!(rig.pg.holds("not exists (select from pg_replication_slots)"));

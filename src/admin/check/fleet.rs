@@ -41,8 +41,10 @@ pub(super) async fn check(list: &mut Checklist, settings: &Settings) {
             "Check that setting, and the server in postgres.url.",
         );
     } else if settings.covers(home) {
-        let detail =
-            format!("postgres.url names {home}, which is in the fleet, and so cannot be dropped while a relay runs");
+        let detail = format!(
+            "postgres.url names {home}, which matches postgres.databases, and that database cannot be dropped \
+                 while a relay runs"
+        );
         list.warn("postgres", detail, "Name another database there, such as postgres.");
     } else {
         list.ok("postgres", format!("{} databases match", databases.len()));

@@ -31,7 +31,10 @@ pub(super) async fn check(list: &mut Checklist, cluster: &Arc<Cluster>, settings
         settings.rules.allowed_topics.iter().map(ToString::to_string).filter(|pattern| !pattern.contains(['*', '?']));
     let missing: Vec<String> = named.filter(|name| !topics.contains_key(name)).collect();
     if !missing.is_empty() && !settings.kafka.create_topics {
-        let detail = format!("in outbox.allowed_topics but not in Kafka, or hidden by an ACL: {}", missing.join(", "));
-        list.warn("topics", detail, "Create them, or set kafka.create_topics. Their events wait until then.");
+        let detail = format!(
+            "these topics are in outbox.allowed_topics but not in Kafka, or an ACL hides them: {}",
+            missing.join(", ")
+        );
+        list.warn("topics", detail, "Create these topics, or set kafka.create_topics. Their events wait until then.");
     }
 }

@@ -26,7 +26,7 @@ pub(crate) fn review(file: Option<&Path>) -> Vec<Item> {
             list.record("settings", verdict(&settings));
         }
         for what in absent {
-            list.warn("not checked", what, "Provide it where the relay runs.");
+            list.warn("not checked", what, "Provide it where the relay runs, and run `outbox-relay check` there.");
         }
     }
     for fault in &faults {

@@ -147,9 +147,11 @@ async fn check_set_up(
                 format!("topic {topic} is paused"),
                 format!("Run `outbox-relay resume --topic {topic}`."),
             ),
-            None => {
-                list.warn("paused", "every topic is paused, and postgres keeps the WAL", "Run `outbox-relay resume`.")
-            }
+            None => list.warn(
+                "paused",
+                "every topic is paused, so events wait in the slot, and postgres keeps the WAL",
+                "Run `outbox-relay resume`.",
+            ),
         }
     }
     let mut sick = held::topics(sql, &settings.slot).await?;
@@ -171,7 +173,7 @@ async fn check_set_up(
         list.warn(
             CLEANUP,
             blocker,
-            "Events are still delivered, but retention cannot delete those rows until the cause is removed.",
+            "Remove that cause. Events are still delivered meanwhile, but retention cannot delete the rows.",
         );
     }
     if let Ok(letters @ 1..) = dead_letters::count(sql, &settings.slot).await {
@@ -190,7 +192,9 @@ async fn check_privileges(list: &mut Checklist, sql: &Sql, settings: &Settings) 
     match lacks.fix() {
         Some(fix) => list.fail("privileges", &lacking.with_hint(fix)),
         // The catalog does not tell what an expression needs.
-        None if list.has_denial => list.fail("privileges", &lacking.with_hint("Grant what was refused above.")),
+        None if list.has_denial => {
+            list.fail("privileges", &lacking.with_hint("Grant the relay's Postgres role what was refused above."))
+        }
         None => list.ok("privileges", "the role has all that the relay needs"),
     }
 }
@@ -314,7 +318,8 @@ fn check_wal_limit(list: &mut Checklist, facts: &ServerFacts, slot: Option<&Slot
 fn check_standbys(list: &mut Checklist, sql: &Sql, settings: &Settings, facts: &ServerFacts, slot: Option<&Slot>) {
     if walsender::names_relay(&facts.synchronous_standby_names, &sql.server) {
         let detail = format!(
-            "synchronous_standby_names = '{}' matches the relay. It will not act as a standby, so an open write transaction delays its confirmations",
+            "synchronous_standby_names = '{}' matches the relay. The relay will not act as a standby, so while any \
+             write transaction is open it confirms its position late, and Postgres keeps more WAL. No event is lost",
             facts.synchronous_standby_names
         );
         list.warn("standbys", detail, "List the real standbys by name in synchronous_standby_names.");

@@ -38,7 +38,7 @@ async fn check_subjects(settings: &Settings) -> Result<()> {
         return Ok(());
     }
     Err(Error::setup(Vec::from_iter(causes).join("; "))
-        .with_hint("Mend that in the registry. The topic's events wait until then."))
+        .with_hint("Fix that in the registry. The topic's events wait until then."))
 }
 
 async fn withheld(settings: &Settings) -> Result<BTreeSet<String>> {

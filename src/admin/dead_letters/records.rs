@@ -82,7 +82,7 @@ impl Records {
                     Prepared::NotTried("its row is scheduled for a later time".to_owned())
                 }
                 None if self.is_from_row => Prepared::NotTried(
-                    "no one row gives its event any more; a retry that does not read the row sends what was parked"
+                    "its row is gone, or more than one row matches; to send what was parked, retry without --from-row"
                         .to_owned(),
                 ),
                 row => self.of(letter, row.map(|row| row.event)).await.map_or_else(Prepared::Fails, Prepared::Record),
@@ -132,7 +132,12 @@ impl Records {
 
     async fn map(&mut self, letter: &Letter, row: &SourceRow, of_row: Option<Event>) -> Result<Event, Reason> {
         // In format 1, the letter of an oversized event only tells of its row. Its error says where else the event may be found.
-        let lost = || Reason::quoting("the record is too large, and no row has it", letter.summary.error.clone());
+        let lost = || {
+            Reason::quoting(
+                "the record is too large to have been kept in the dead letter, and its row is no longer in the table",
+                letter.summary.error.clone(),
+            )
+        };
         let Some(parked) = ParkedRow::open(row)? else { return of_row.ok_or_else(lost) };
         let origin = Origin {
             lsn: letter.lsn,
@@ -167,7 +172,8 @@ impl Records {
         match self.evaluator.map_all(&[raw]).await.map_err(|error| error.cause().clone())?.pop() {
             Some(Mapped::Event(event)) => Ok(event),
             _ => {
-                Err("the table's `only` or a transform leaves its row out, so the row is no event; discard the letter"
+                Err("the table's `only` or a transform leaves its row out, so the row is not to be sent; discard the \
+                     dead letter"
                     .into())
             }
         }

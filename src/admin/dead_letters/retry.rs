@@ -74,7 +74,7 @@ pub(super) async fn retry(
                     retry_batch(&sql, read.into_iter().zip(prepared).collect(), &records, &mut sender, &mut fates)
                         .await?;
                 report(&Vec::from_iter(fates))?;
-                sent.map_err(|error| error.during("the letters that were not delivered are kept"))?;
+                sent.map_err(|error| error.during("the dead letters that were not delivered are kept"))?;
             }
         }
     }
@@ -87,7 +87,7 @@ pub(super) async fn retry(
 async fn leave_paused(sql: &Sql, slot: &str, prepared: &mut [Prepared]) -> Result<()> {
     for pause in pauses::read(sql, slot).await? {
         let Some(topic) = pause.topic else {
-            return Err(Error::setup("the relay is paused, so no further letter is sent")
+            return Err(Error::setup("the relay is paused, so no further dead letter is sent")
                 .with_hint("`outbox-relay status` says why. After `outbox-relay resume`, retry them again."));
         };
         for letter in prepared.iter_mut() {

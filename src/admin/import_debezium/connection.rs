@@ -26,12 +26,15 @@ pub(super) fn import(connector: &mut Options, document: &mut Document) {
 
     if !connector.take_word("plugin.name").is_some_and(|name| name == "pgoutput" || is_reference(&name)) {
         document.comment(
-            "The connector does not use pgoutput, so its slot cannot be taken over. Choose another name here.",
+            "The connector does not use pgoutput, so the relay cannot take over its slot. Give slot a new name here.",
         );
     }
     if document.choose("slot.drop.on.stop", connector.take_word("slot.drop.on.stop"), &FLAG) == Some(true) {
-        document
-            .refuse("slot.drop.on.stop", "stopping Debezium would drop the slot; turn this off in the connector first");
+        document.refuse(
+            "slot.drop.on.stop",
+            "stopping Debezium would drop the slot, and with it the events that are not sent yet; turn this \
+                 option off in the connector first",
+        );
     }
     document.set("slot", connector.take("slot.name").unwrap_or_else(|| "debezium".to_owned()));
     document.set("publication", connector.take("publication.name").unwrap_or_else(|| "dbz_publication".to_owned()));
@@ -52,7 +55,7 @@ fn url(driver: &mut Options, document: &mut Document) -> String {
     let pasted = [("hostname", "PGHOST"), ("port", "PGPORT"), ("dbname", "PGDATABASE")];
     let [host, port, database] = pasted.map(|(option, variable)| {
         if driver.get(option).is_some_and(|value| filled(value, 'x').contains(['?', '&', '=', '/', '@', '%', '+'])) {
-            let why = "it holds more of a JDBC URL; give each parameter an option of its own";
+            let why = "the value has further parts of a JDBC URL in it; give each parameter an option of its own";
             document.refuse(&format!("database.{option}"), why);
         }
         take_part(driver, option, variable, document).unwrap_or_default()
@@ -94,7 +97,10 @@ fn protection(driver: &mut Options, document: &mut Document) -> Vec<String> {
         let command = keystore_command(path, true);
         document.refuse(
             "database.sslkey",
-            format!("the relay reads PEM; set it and database.sslcert to the result of: {command}"),
+            format!(
+                "the relay reads only PEM keys; set this option and database.sslcert to the file that this command \
+                 writes: {command}"
+            ),
         );
     }
     for name in ["sslrootcert", "sslcert", "sslkey"] {

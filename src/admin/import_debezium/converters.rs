@@ -26,7 +26,7 @@ pub(super) fn import(connector: &mut Options, worker: &mut Options, document: &m
         }
         match import_converter(&option, class, &mut options, document) {
             Some(is_apicurio) if part != "header" => avro.push(AvroConverter { part, is_apicurio, options }),
-            Some(_) => document.refuse(&option, "the relay has no Avro in headers"),
+            Some(_) => document.refuse(&option, "the relay cannot write headers as Avro"),
             // The other converters read no more than was taken.
             None => {}
         }

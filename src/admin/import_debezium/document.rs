@@ -122,7 +122,11 @@ impl Document {
 
     pub(super) fn finish(self) -> Result<Imported> {
         if !self.refusals.is_empty() {
-            let problem = format!("the relay would not do as the connector does:\n  {}", self.refusals.join("\n  "));
+            let problem = format!(
+                "no settings were written, because with these options the relay would not do as the connector \
+                 does:\n  {}",
+                self.refusals.join("\n  ")
+            );
             let hint = "If you can do without these options, remove them from a copy of the file and import that.";
             return Err(Error::settings(problem).with_hint(hint));
         }
@@ -130,8 +134,9 @@ impl Document {
         let unfilled = format!(" = \"{FILL_IN}\"");
         let text = self.text.replace(&format!("\nurl{unfilled}"), "\nurl = \"http://registry\"");
         let lines: Vec<&str> = text.lines().filter(|line| !line.ends_with(&unfilled)).collect();
-        Settings::check_toml(&lines.join("\n"), &Default::default())
-            .map_err(|error| error.during("the connector has no equivalent"))?;
+        Settings::check_toml(&lines.join("\n"), &Default::default()).map_err(|error| {
+            error.during("the connector cannot be imported, because the relay would refuse the settings that it gives")
+        })?;
         Ok(Imported { toml: self.text, warnings: self.warnings })
     }
 }

@@ -123,9 +123,12 @@ pub(super) fn refusal(transforms: Vec<Given>, connector: &mut Options, topic_pre
         sketch.follow(transform, &topic);
     }
     let block: Vec<String> = sketch.block(&table, &topic).iter().map(|line| printable(line)).collect();
-    Error::settings(format!("transforms: the connector has no {ROUTER_CLASS}, so the relay would not send the same bytes")).with_hint(format!(
-        "This block comes closest. Its JSON has Postgres's spacing and forms of time. Try it with `outbox-relay preview`, \
-         and compare with `outbox-relay verify`.\n\n{}",
+    Error::settings(format!(
+        "transforms: the connector has no {ROUTER_CLASS}, so the relay would not send the same bytes"
+    ))
+    .with_hint(format!(
+        "This [[table]] block comes closest, but its JSON has Postgres's spacing and time formats. Try the block \
+         with `outbox-relay preview`, and compare with `outbox-relay verify`.\n\n{}",
         block.join("\n")
     ))
 }

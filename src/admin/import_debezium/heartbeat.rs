@@ -83,7 +83,7 @@ impl Heartbeat {
             let is_among = |tables: &[String]| tables.iter().any(|table| statement.writes_to(table));
             let (verb, table) = statement.write.clone().unwrap_or_default();
             let is_outbox = is_among(outboxes) || !is_among(left_out) && table.contains("outbox");
-            let stops = format!("{OPTION} does real work, which will stop.");
+            let stops = format!("{OPTION} does real work, which will stop when the relay replaces Debezium.");
             match verb.as_str() {
                 _ if !is_outbox && (is_among(left_out) || is_called_heartbeat(&table)) => {
                     document.comment(&format!("{OPTION} only keeps the slot moving, which the relay does by itself."));
@@ -99,7 +99,8 @@ impl Heartbeat {
                 )),
                 _ => document.refuse(
                     OPTION,
-                    "it may write events, or do other work that will stop; if you need that, run it from a scheduler, such as pg_cron",
+                    "the relay runs no heartbeat query, and this one may write events or do other work; if you need \
+                     that, run the query from a scheduler, such as pg_cron",
                 ),
             }
         }

@@ -28,7 +28,8 @@ pub(super) fn judge(section: &str, origin: &str, options: Options, document: &mu
         if limits.contains(&None) || allowed.iter().any(|allowed| allowed.eq_ignore_ascii_case(&value)) {
             names.push(shown);
         } else if allowed.is_empty() {
-            document.refuse(&shown, "the relay has nothing like it, or it is unknown; check its spelling");
+            document
+                .refuse(&shown, "the relay has nothing like this option, or the option is unknown; check its spelling");
         } else {
             document.refuse(&shown, format!("only {} can be imported", allowed.join(", ")));
         }
@@ -41,7 +42,7 @@ pub(super) fn import(connector: Options, worker: Options, document: &mut Documen
     let names = judge("connector", "", connector, document);
     if !names.is_empty() {
         document.blank_line();
-        document.comment("These options no longer matter:");
+        document.comment("These options no longer matter, and were left out:");
     }
     for name in names {
         document.comment(&format!("  {name}"));

@@ -91,7 +91,11 @@ fn import(mut connector: Options, worker: Option<Options>) -> Result<Imported> {
         && has_envelope
         && names_schema
     {
-        document.refuse(option, "it renames the envelope's schema, which the relay names after the table");
+        document.refuse(
+            option,
+            "this transform renames the schema of the value's envelope, and the relay always names that schema after \
+             the table",
+        );
     }
     chain.write(&mut document);
     leftovers::import(connector, worker, &mut document);

@@ -61,7 +61,9 @@ fn from_server(all: &mut Options, worker: &mut Options, document: &mut Document)
             )));
         }
     }
-    document.comment("These are from Debezium Server, and so have its defaults: JSON with schemas, in headers too.");
+    document.comment(
+        "These settings are from Debezium Server, and so have its defaults: JSON with schemas, in headers too.",
+    );
     let mut producer = server.take_under("sink.kafka.producer.");
     for name in ["key.serializer", "value.serializer"] {
         // The formats make the bytes, and this one only passes them on.
@@ -78,7 +80,7 @@ fn from_server(all: &mut Options, worker: &mut Options, document: &mut Document)
         for (name, _) in source.take_under(start).into_pairs() {
             document.refuse(
                 &format!("debezium.source.{start}{name}"),
-                "only Connect acts on it, and Debezium Server does not",
+                "only Kafka Connect acts on this option, and Debezium Server does not; remove it",
             );
         }
     }
@@ -95,8 +97,10 @@ fn from_server(all: &mut Options, worker: &mut Options, document: &mut Document)
             "avro" if is_apicurio => "io.apicurio.registry.utils.converter.AvroConverter",
             "avro" => CONFLUENT_AVRO,
             other => {
-                document
-                    .refuse(&format!("debezium.format.{part}"), format!("the relay has no format {other} like this"));
+                document.refuse(
+                    &format!("debezium.format.{part}"),
+                    format!("the relay cannot write the format {other} with these options"),
+                );
                 JSON_CONVERTER
             }
         };
@@ -113,7 +117,9 @@ fn from_server(all: &mut Options, worker: &mut Options, document: &mut Document)
 }
 
 fn from_confluent_cloud(connector: &mut Options, worker: &mut Options, is_v2: bool, document: &mut Document) {
-    document.comment("These are from Confluent Cloud, and so have its defaults: pgoutput, and JSON without schemas.");
+    document.comment(
+        "These settings are from Confluent Cloud, and so have its defaults: pgoutput, and JSON without schemas.",
+    );
     connector.set_default("plugin.name", "pgoutput");
     connector.set_default("topic.creation.default.partitions", "1");
     connector.set_default("topic.creation.default.replication.factor", "3");

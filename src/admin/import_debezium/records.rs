@@ -25,15 +25,18 @@ pub(super) fn event_columns(router: &Options) -> [String; 2] {
 /// Starts within `[outbox]`, and ends within `[router]`. Returns whether the value is an envelope.
 pub(super) fn import(connector: &mut Options, chain: &mut Chain, product: Product, document: &mut Document) -> bool {
     let (prefix, router) = (&chain.router_prefix, &mut chain.router);
-    document.comment("Debezium writes to no column.");
+    document.comment("Debezium updates no status column, so the relay is told not to either.");
     document.set("status.mark", false);
 
     document.section("outbox.columns");
     // Debezium 1 takes the key from this column if no other is named, and Debezium 2 does not.
     let old_key = router.take("table.field.event.payload.id").filter(|column| column != "aggregateid");
     if old_key.is_some() && router.get("table.field.event.key").is_none() {
-        document
-            .refuse(&format!("{prefix}table.field.event.payload.id"), "name the key's column in table.field.event.key");
+        document.refuse(
+            &format!("{prefix}table.field.event.payload.id"),
+            "Debezium 1 takes the key from this column, and Debezium 2 does not; name the key's column in \
+                 table.field.event.key",
+        );
     }
     for (key, option, default) in COLUMNS {
         document.set(key, router.take(option).unwrap_or_else(|| default.to_owned()));

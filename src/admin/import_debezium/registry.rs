@@ -155,7 +155,10 @@ fn confluent_usage(converter: &mut AvroConverter, document: &mut Document) {
 fn apicurio_access(url: &str, option: &str, options: &mut Options, document: &mut Document) {
     let url = url.trim_end_matches('/');
     if url.ends_with("/api") {
-        document.refuse(option, "this is the interface of Apicurio 1, and the relay has that of 2 and 3");
+        document.refuse(
+            option,
+            "this URL leads to the API of Apicurio 1, and the relay supports only those of Apicurio 2 and 3",
+        );
     }
     let base = url.trim_end_matches("/apis/registry/v2").trim_end_matches("/apis/registry/v3");
     if is_reference(url) {
@@ -221,7 +224,7 @@ fn apicurio_usage(converter: &mut AvroConverter, is_v3: bool, document: &mut Doc
     for (name, _) in own.options.take_under("headers.").into_pairs() {
         document.refuse(
             &format!("{}.converter.apicurio.registry.headers.{name}", own.part),
-            "the relay's headers have the usual names",
+            "the relay cannot rename Apicurio's headers",
         );
     }
     converter.options.restore_under("apicurio.registry.", own.options);

@@ -120,8 +120,9 @@ pub(super) fn import(
                 .comment(&format!("{name} is left out: it is Debezium's heartbeat table, and the relay needs none."));
             named.heartbeats.push(name.clone());
         } else if fate == Fate::Dropped {
-            document
-                .comment(&format!("{name} is left out: it is the signal table, or a list or a filter withholds it."));
+            document.comment(&format!(
+                "{name} is left out: it is the signal table, or the connector's lists or filters drop its rows."
+            ));
         } else if reaches_router(chain, fate, name, document) {
             named.outboxes.push(name.clone());
         }
@@ -155,12 +156,14 @@ pub(super) fn import(
 /// Refuses if Debezium may send the table's plain change events.
 fn reaches_router(chain: &Chain, fate: Fate, table: &str, document: &mut Document) -> bool {
     let option = format!("{}predicate", chain.router_prefix);
-    let why = "from the router, and the relay sends no plain change events";
+    let why = "from the outbox router, so Debezium sends its plain change events, which the relay cannot send";
     match fate {
-        Fate::Unrouted => document.refuse(&option, format!("it keeps {table} {why}")),
+        Fate::Unrouted => document.refuse(&option, format!("the predicate keeps {table} {why}")),
         Fate::Unknown => document.refuse(
             &option,
-            format!("it may keep {table} {why}; name each table as it is spelt, and fill in any placeholder"),
+            format!(
+                "the predicate may keep {table} {why}; name each table as it is spelt, and fill in any placeholder"
+            ),
         ),
         Fate::Routed | Fate::Dropped => {}
     }

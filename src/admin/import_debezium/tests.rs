@@ -139,7 +139,9 @@ fn a_table_that_never_reaches_the_router_is_left_out_unless_debezium_sends_its_c
         assert_eq!(toml.contains("if_table"), lines.starts_with("transforms=f"), "a filter stays: {toml}");
     }
     assert!(
-        imported(&format!("{BASE}{two}{kept_out}"), None).unwrap_err().contains("keeps public.beat from the router")
+        imported(&format!("{BASE}{two}{kept_out}"), None)
+            .unwrap_err()
+            .contains("keeps public.beat from the outbox router")
     );
     assert_imports(r"table.include.list=t_\\d{1,3}\\.outbox,a.b", &[r#"["a.b", '^t_\d{1,3}\.outbox']"#]);
 }
@@ -221,7 +223,7 @@ fn a_login_module_that_the_relay_lacks_gets_its_setting_and_an_unknown_option_is
         assert_refuses(
             &format!("{option}=1"),
             "",
-            &format!("{option}: the relay has nothing like it, or it is unknown"),
+            &format!("{option}: the relay has nothing like this option, or the option is unknown"),
         );
     }
     assert_imports("transforms.o.table.field.key=1", &["WARNING: option transforms.o.table.field.key is unknown"]);
@@ -310,7 +312,7 @@ fn what_chooses_records_or_protects_them_is_refused_unless_it_is_translated() {
             "transforms=r,o ; transforms.r.type=io.debezium.transforms.ByLogicalTableRouter ; transforms.r.topic.regex=.* ; \
              transforms.r.topic.replacement=a ; transforms.o.table.fields.additional.placement=type:envelope"
                 .to_owned(),
-            "envelope's schema",
+            "schema of the value's envelope",
         ),
     ] {
         assert_refuses(&lines, "", wanted);

@@ -13,10 +13,10 @@ use crate::error::{Error, Result, printable};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  outbox-relay check\n  outbox-relay --config new.toml check --offline")]
 pub(in crate::cli) struct Args {
-    /// Only check the settings, and report all their faults. It contacts nothing, and needs no URL and no secrets.
+    /// Only check the settings, and report all their faults. This contacts no server, and needs no addresses and no secrets
     #[arg(long)]
     pub(in crate::cli) offline: bool,
-    /// Print a JSON object, also if the settings are wrong
+    /// Print a JSON object, even if the settings are wrong
     #[arg(long)]
     json: bool,
 }

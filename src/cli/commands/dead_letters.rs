@@ -35,22 +35,25 @@ pub(in crate::cli) enum Command {
         json: bool,
     },
     /// Print one parked event whole, as JSON
-    Show { id: i64 },
+    Show {
+        /// The dead letter's number, as `list` shows it
+        id: i64,
+    },
     /// Publish parked events, oldest first, and remove each once Kafka has acknowledged it
     Retry {
         #[command(flatten)]
         letters: Letters,
-        /// Publish to this topic instead of each letter's own
+        /// Publish to this topic instead of each event's own
         #[arg(long, value_name = "TOPIC")]
         to_topic: Option<String>,
-        /// Send what each letter's row gives now, as after the row was corrected
+        /// Build each record again from its row in the table, for when you have corrected the row
         #[arg(long)]
         from_row: bool,
         /// Send no more than this many events a second
         #[arg(long, value_name = "N")]
         rate: Option<NonZeroU32>,
     },
-    /// Delete parked events for good. Unless they are named by id, it asks first
+    /// Delete parked events for good. The command asks first, unless you name them by id
     Discard {
         #[command(flatten)]
         letters: Letters,
@@ -62,16 +65,16 @@ pub(in crate::cli) enum Command {
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Selectors {
-    /// Letters for this topic; may be repeated
+    /// Only dead letters for this topic; may be repeated
     #[arg(long)]
     topic: Vec<String>,
-    /// Letters parked from this time on: a date or time (UTC unless it has a zone), or an age such as 2h
+    /// Only dead letters parked from this time on: a date or time (UTC unless it has a zone), or an age such as 2h
     #[arg(long, visible_alias = "newer-than", value_name = "TIME")]
     since: Option<String>,
-    /// Letters parked before this time
+    /// Only dead letters parked before this time
     #[arg(long, visible_alias = "older-than", value_name = "TIME")]
     until: Option<String>,
-    /// Letters whose error has this text, in any case
+    /// Only dead letters whose error has this text, in upper or lower case
     #[arg(long, value_name = "TEXT", value_parser = NonEmptyStringValueParser::new())]
     error: Option<String>,
 }
@@ -79,9 +82,10 @@ pub(in crate::cli) struct Selectors {
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("which").args(["ids", "all", "topic", "since", "until", "error"]).required(true).multiple(true))]
 pub(in crate::cli) struct Letters {
+    /// The dead letters' numbers, as `list` shows them
     #[arg(value_name = "ID")]
     ids: Vec<i64>,
-    /// Every letter, or every one that the other flags choose
+    /// Every dead letter, or every one that the other flags choose
     #[arg(long, conflicts_with = "ids")]
     all: bool,
     #[command(flatten)]
@@ -164,7 +168,7 @@ async fn retry(settings: &Settings, request: Retry, none: &str) -> Result<()> {
         for (id, retried) in letters {
             match retried {
                 Retried::Delivered => lines.push(format!("delivered {id}")),
-                Retried::TakenByAnother => lines.push(format!("{id} was taken by another retry")),
+                Retried::TakenByAnother => lines.push(format!("dead letter {id} was taken by another retry")),
                 Retried::Kept(cause) => {
                     failed += 1;
                     tracing::error!("dead letter {id} failed again: {cause}");

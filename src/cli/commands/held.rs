@@ -20,13 +20,17 @@ pub(in crate::cli) enum Command {
     },
     /// Send a topic's held events to another topic, in order
     Redirect {
+        /// The topic whose events are held
         topic: String,
-        /// The right topic
+        /// The topic to send them to
         #[arg(long, value_name = "OTHER")]
         to: String,
     },
-    /// Make dead letters of a topic's held events
-    Park { topic: String },
+    /// Turn a topic's held events into dead letters, which stay in Postgres until you retry or discard them
+    Park {
+        /// The topic whose events are held
+        topic: String,
+    },
 }
 
 pub(in crate::cli) async fn execute(command: Command, settings: &Settings) -> Result<()> {

@@ -22,7 +22,7 @@ pub(in crate::cli) struct Args {
     /// Write the SQL for your own migration tool, and change nothing
     #[arg(long)]
     print: bool,
-    /// With --print, also create this role and grant it what the relay needs [default: the one in postgres.url]
+    /// With --print, also create this Postgres role and grant it what the relay needs [default: the one in postgres.url]
     #[arg(long, requires = "print", value_name = "NAME")]
     #[expect(clippy::option_option, reason = "it is how clap tells a flag without a value from no flag")]
     role: Option<Option<String>>,
@@ -31,10 +31,10 @@ pub(in crate::cli) struct Args {
     /// This gives a database's version: select max(version) from outbox_relay.migrations
     #[arg(long, requires = "print", value_name = "N")]
     from_version: Option<usize>,
-    /// What to do with rows that the table already has [default: the setting outbox.existing]
+    /// Whether to send the rows that the table already has, or to skip them as delivered [default: the setting outbox.existing]
     #[arg(long)]
     existing: Option<ExistingRows>,
-    /// With postgres.databases, exit 0 although some databases failed, unless all did
+    /// With postgres.databases, exit 0 if at least one database was set up, even if others failed
     #[arg(long, conflicts_with = "print")]
     allow_failures: bool,
 }

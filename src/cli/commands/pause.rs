@@ -7,7 +7,7 @@ use crate::error::Result;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "It returns once nothing more will be sent. A paused topic's events are held in Postgres. When everything is \
+    after_help = "The command returns once nothing more will be sent. A paused topic's events are held in Postgres. When everything is \
 paused, events stay in the replication slot, and Postgres keeps the WAL.\n\n\
 Examples:\n  outbox-relay pause --topic orders --reason 'the consumer double-charges'\n  outbox-relay pause"
 )]
@@ -15,7 +15,7 @@ pub(in crate::cli) struct Args {
     /// Pause only this topic, and let the others flow
     #[arg(long)]
     topic: Option<String>,
-    /// Why, for `status` to show
+    /// The reason for the pause, which `status` shows
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
 }

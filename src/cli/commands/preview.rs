@@ -36,7 +36,9 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
 
 /// The record, or why there is none.
 fn record(row: &Mapped) -> Result<&Record, String> {
-    let Mapped::Event(event) = row else { return Err("by `only` or a transform, this row is no event".to_owned()) };
+    let Mapped::Event(event) = row else {
+        return Err("this row is not sent: the table's `only` condition or a transform leaves it out".to_owned());
+    };
     match &event.content {
         Content::Record(record) => Ok(record),
         #[expect(clippy::disallowed_methods, reason = "a preview shows the rows too")]

@@ -8,7 +8,7 @@ use crate::postgres::store::pauses::Pause;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Without --topic it ends the pause of everything. A topic that was paused by itself stays paused.\n\n\
+    after_help = "Without --topic, this ends the pause of all topics. A topic that was paused with `pause --topic` stays paused.\n\n\
 Examples:\n  outbox-relay resume --topic orders\n  outbox-relay resume"
 )]
 pub(in crate::cli) struct Args {

@@ -10,10 +10,10 @@ use crate::telemetry::http;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up\n\nSIGTERM stops it cleanly. SIGHUP has it read its settings file, certificates and secrets again."
+    after_help = "Examples:\n  outbox-relay run\n  outbox-relay --config shop.toml run --until-caught-up\n\nSIGTERM stops the relay cleanly. SIGHUP has it read its settings file, certificates and secrets again."
 )]
 pub(in crate::cli) struct Args {
-    /// Send and record all that had committed at the start, then exit
+    /// Send every event that had committed at the start, confirm that to Postgres, and exit
     #[arg(long)]
     until_caught_up: bool,
 }

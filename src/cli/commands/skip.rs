@@ -11,10 +11,10 @@ Example:\n  outbox-relay skip 0b6c7f5e-3f0c-4a5b-9d53-6c1f1a7e2b10 --reason 'cra
 pub(in crate::cli) struct Args {
     /// The event's id, as in its record's `id` header
     id: String,
-    /// Its topic, where events of several tables can have the same id
+    /// The event's topic, in case events of several tables have the same id
     #[arg(long)]
     topic: Option<String>,
-    /// Why, to be stored in the dead letter
+    /// The reason for skipping, which is stored in the dead letter
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
 }

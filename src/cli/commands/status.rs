@@ -25,10 +25,10 @@ const LONGEST_READ: Duration = Duration::from_secs(60);
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  outbox-relay status --watch\n  outbox-relay status --json | jq .pending")]
 pub(in crate::cli) struct Args {
-    /// Print a JSON object; with --watch, one a line
+    /// Print a JSON object; with --watch, one object on each line
     #[arg(long)]
     pub(in crate::cli) json: bool,
-    /// Keep it up to date until interrupted
+    /// Keep showing the status, updated, until interrupted
     #[arg(long)]
     pub(in crate::cli) watch: bool,
 }
@@ -199,7 +199,7 @@ fn rate(status: &Status) -> String {
     let Some(pending) = status.pending() else {
         let lag = status.slot.as_ref().and_then(|slot| slot.lag_bytes).map_or_else(|| "some".to_owned(), size);
         return format!(
-            "{} events a second; {lag} of WAL is owed, and may have events whose rows are gone",
+            "{} events a second; {lag} of WAL is not confirmed yet, and may have events whose rows were deleted",
             rounded(settled)
         );
     };

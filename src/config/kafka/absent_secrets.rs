@@ -27,7 +27,9 @@ impl KafkaSettings {
             // Without this property, the files are a fault that must still be found.
             if !missing.is_empty() && self.properties.contains_key("security.protocol") {
                 absent.extend(
-                    missing.iter().map(|name| format!("the file of kafka.properties.{name}, which is not here")),
+                    missing
+                        .iter()
+                        .map(|name| format!("the file of kafka.properties.{name}, which is not on this machine")),
                 );
                 self.properties.retain(|name, _| !group.contains(&name.as_str()));
             }
@@ -47,7 +49,7 @@ impl KafkaSettings {
         };
         let has_file = self.password_file.is_some();
         if self.password_file.take_if(|path| !path.exists()).is_some() {
-            absent.push("the file of kafka.password_file, which is not here".to_owned());
+            absent.push("the file of kafka.password_file, which is not on this machine".to_owned());
         }
         for (index, name) in login.iter().enumerate() {
             if !self.properties.contains_key(*name) {

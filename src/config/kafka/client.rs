@@ -65,11 +65,11 @@ impl WantedClient {
             (Self::Librdkafka, _) => Ok(ProducerChoice::Librdkafka("kafka.client says so".to_owned())),
             (_, Ok(options)) => Ok(ProducerChoice::BuiltIn(options)),
             (Self::Auto, Err(setting)) => {
-                Ok(ProducerChoice::Librdkafka(format!("the built-in client cannot act on {setting}")))
+                Ok(ProducerChoice::Librdkafka(format!("the built-in client does not support {setting}")))
             }
             (Self::BuiltIn, Err(setting)) => {
-                Err(Error::settings(format!("kafka.client: the built-in client cannot act on {setting}"))
-                    .with_hint(r#"Remove that, or set kafka.client = "auto" to have librdkafka produce."#))
+                Err(Error::settings(format!("kafka.client: the built-in client does not support {setting}"))
+                    .with_hint(r#"Remove that setting, or set kafka.client = "auto" to have librdkafka produce."#))
             }
         }
     }
@@ -78,7 +78,7 @@ impl WantedClient {
 impl fmt::Display for ProducerChoice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::BuiltIn(_) => f.write_str("producing with the built-in client, which can act on every setting"),
+            Self::BuiltIn(_) => f.write_str("producing with the built-in client, which supports all of these settings"),
             Self::Librdkafka(reason) => write!(f, "producing with librdkafka, because {reason}"),
         }
     }

@@ -4,7 +4,7 @@
 const GUARDED: [(&str, &[&str], &str); 7] = [
     ("test.mock.num.brokers", &["0"], "events would be acknowledged by a mock within the process, and lost"),
     ("topic.blacklist", &[""], "those topics would seem not to exist; set outbox.denied_topics instead"),
-    ("api.version.request", &["true"], "an old protocol has no headers and no idempotence"),
+    ("api.version.request", &["true"], "the client may use an old protocol, which has no headers and no idempotence"),
     ("log.connection.close", &["true"], "the relay would not notice a broker that hangs up on a record"),
     ("log.queue", &["true"], "the relay would not notice a broker that hangs up, or a rebuilt cluster"),
     ("enabled_events", &[], "the relay would not hear of acknowledgements and errors"),
@@ -19,5 +19,5 @@ const GUARDED: [(&str, &[&str], &str); 7] = [
 pub(in crate::config) fn judge(name: &str, value: &str) -> Option<Result<(), String>> {
     let (_, harmless, harm) = GUARDED.iter().find(|(guarded, ..)| *guarded == name)?;
     let is_harmless = harmless.contains(&value.to_ascii_lowercase().as_str());
-    Some(if is_harmless { Ok(()) } else { Err(format!("remove it, because {harm}")) })
+    Some(if is_harmless { Ok(()) } else { Err(format!("remove this property, because with it {harm}")) })
 }

@@ -12,7 +12,7 @@ pub(crate) fn check(settings: &KafkaSettings) -> Result<()> {
         |name: &&String| ["ssl.", "sasl.mechanism", "sasl.username"].iter().any(|start| name.starts_with(start));
     let Some(name) = settings.properties.keys().find(asks_for_it) else { return Ok(()) };
     Err(Error::settings(format!(
-        "kafka.properties.{} has no effect without security.protocol, and events would go out in clear",
+        "kafka.properties.{} has no effect without security.protocol, and events would go out unencrypted",
         printable(name)
     ))
     .with_hint(r#"Set kafka.properties.security.protocol to "SSL" or "SASL_SSL", or to "PLAINTEXT" if that is meant."#))

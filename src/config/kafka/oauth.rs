@@ -71,14 +71,14 @@ impl OAuth {
         let is_in_use = properties.is("security.protocol", &["sasl_ssl", "sasl_plaintext"])
             && ["sasl.mechanism", "sasl.mechanisms"].iter().any(|name| properties.is(name, &["oauthbearer"]));
         if !is_in_use {
-            let needs = r#"it needs security.protocol = "SASL_SSL" and sasl.mechanism = "OAUTHBEARER""#;
+            let needs = r#"this property needs security.protocol = "SASL_SSL" and sasl.mechanism = "OAUTHBEARER""#;
             let idle = [URL, EXTENSIONS].into_iter().find(|name| properties.get(name).is_some());
             return idle.map_or(Ok(None), |name| Err(wrong(name, needs)));
         }
         for (name, words) in [(METHOD, &["oidc", "default"][..]), (GRANT, &["client_credentials"])] {
             if properties.get(name).is_some() && !properties.is(name, words) {
                 let error = wrong(name, &format!("expected {}", words.join(" or ")));
-                return Err(error.with_hint("For any other way to a token, set kafka.oauth_token_command."));
+                return Err(error.with_hint("To get a token in any other way, set kafka.oauth_token_command."));
             }
         }
         let source = match (properties.get(URL), token) {
@@ -101,14 +101,15 @@ impl OAuth {
 
 impl Login {
     fn read(url: &str, properties: &Properties<'_>, password_file: Option<&Path>) -> Result<Self> {
-        let client_id = properties.get(CLIENT_ID).ok_or_else(|| wrong(URL, &format!("it needs {CLIENT_ID}")))?;
+        let client_id =
+            properties.get(CLIENT_ID).ok_or_else(|| wrong(URL, &format!("this property needs {CLIENT_ID}")))?;
         let given = properties.get(CLIENT_SECRET).map(|secret| SecretSource::Given(Secret::new(secret)));
         let client_secret = password_file.map(|path| SecretSource::File(path.to_owned())).or(given);
         Ok(Self {
             url: Url::parse(url).map_err(|problem| wrong(URL, &problem))?,
             client_id: Secret::new(client_id),
             client_secret: client_secret
-                .ok_or_else(|| wrong(URL, &format!("it needs {CLIENT_SECRET}, or kafka.password_file")))?,
+                .ok_or_else(|| wrong(URL, &format!("this property needs {CLIENT_SECRET}, or kafka.password_file")))?,
             scope: properties.get(SCOPE).map(str::to_owned),
             files: HttpsFiles {
                 authority_setting: "kafka.properties.https.ca.location",
@@ -160,7 +161,7 @@ mod tests {
     #[test]
     fn a_login_that_cannot_work_is_refused_by_the_name_of_its_property() {
         let changes = [
-            (("security.protocol", "SSL"), "it needs security.protocol"),
+            (("security.protocol", "SSL"), "this property needs security.protocol"),
             ((URL, ""), "needs a token"),
             ((URL, "https://relay:hunter2@idp/"), "expected an http"),
             ((CLIENT_ID, ""), CLIENT_ID),

@@ -149,9 +149,14 @@ fn admit(name: &str, value: String) -> Result<Option<Secret>, String> {
     match FIXED.iter().find(|(fixed, _)| *fixed == name) {
         Some((_, harmless)) if harmless.contains(&value.to_ascii_lowercase().as_str()) => Ok(None),
         Some(_) if name == "partitioner" => {
-            Err("the relay's promise of order rests on this property; set kafka.partitioner instead".to_owned())
+            Err("the relay chooses partitions itself, to keep its promise of order; remove this property, and set \
+                 kafka.partitioner instead"
+                .to_owned())
         }
-        Some(_) => Err("the relay's promise of no loss and of order rests on this property; remove it".to_owned()),
+        Some(_) => Err(
+            "the relay sets this property itself, because its promise of no loss and of order depends on it; remove it"
+                .to_owned(),
+        ),
         None if name == "bootstrap.servers" => Err("set kafka.brokers instead".to_owned()),
         None => Ok(Some(Secret::new(value))),
     }

@@ -15,7 +15,7 @@ pub(crate) fn parse(text: &str) -> Result<Parameters, String> {
         None => parse_keywords(text)?,
     };
     if parameters.iter().any(|(name, value)| name.contains('\0') || value.contains('\0')) {
-        Err("it holds a zero byte".to_owned())
+        Err("the connection string has a zero byte in it".to_owned())
     } else {
         Ok(parameters)
     }

@@ -97,8 +97,8 @@ impl Completed {
         if let Some(unknown) = parameters.keys().find(|name| !is_known(name)) {
             let is_near = |known: &&str| unknown.len() < 40 && strsim::damerau_levenshtein(known, unknown) <= 2;
             return Err(match PARAMETERS.iter().map(|(name, ..)| *name).find(is_near) {
-                Some(meant) => format!("it has an unknown parameter; did you mean {meant}?"),
-                None => "it has a parameter that libpq does not know".to_owned(),
+                Some(meant) => format!("the connection string has an unknown parameter; did you mean {meant}?"),
+                None => "the connection string has a parameter that libpq does not know".to_owned(),
             });
         }
         let home = home(env);

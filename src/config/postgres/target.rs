@@ -80,7 +80,10 @@ pub(crate) struct TlsOptions {
 impl Target {
     pub(crate) fn resolve(text: &str, env: &Env) -> Result<Self, String> {
         let all = Completed::new(conninfo::parse(text)?, env)?;
-        let user = all.get("user").map(str::to_owned).or_else(|| whoami::username().ok()).ok_or("it names no user")?;
+        let user = all.get("user").map(str::to_owned).or_else(|| whoami::username().ok()).ok_or(
+            "the connection string names no user, and the system has no name for this process's user; add one, or \
+             set PGUSER",
+        )?;
         let timeout_s = all.get("connect_timeout").and_then(|text| text.trim_ascii().parse::<u32>().ok());
         let bindings = [
             ("disable", ChannelBinding::Disable),

@@ -64,7 +64,7 @@ fn add_topic<'a>(lines: &mut Lines, bare_name: &str, all: &'a [Clues]) -> Option
         Some((clues, _)) if is_word(clues) && count_legal(clues) == 0 && !clues.samples.is_empty() => lines.add(
             "topic",
             &format!("regexp_replace(regexp_replace({}, '^.*[/:]', ''), '[^a-zA-Z0-9._-]', '_', 'g')", clues.sql()),
-            Some("its values are no legal topics as they are, so this takes their last part"),
+            Some("the column's values are not legal topic names, so this takes the last part of each"),
         ),
         Some(_) => lines.add_found("topic", topic, Clues::sql),
         None => {
@@ -84,7 +84,7 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
         None => lines.add(
             "key",
             &id.map_or("null".to_owned(), |(id, _)| id.sql()),
-            Some("no column names a key, and only events with one key keep their order"),
+            Some("no column names a key, and only events with the same key keep their order"),
         ),
         key => lines.add_found("key", key, key_sql),
     }
@@ -122,7 +122,11 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
     );
     if let Some((time, _)) = find(guesses::DUE, all, Clues::may_be_not_before) {
         let is_zoneless = time.column.type_oid == types::TIMESTAMP;
-        lines.add("not_before", &time.sql(), is_zoneless.then_some("it has no zone, so set outbox.time_zone too"));
+        lines.add(
+            "not_before",
+            &time.sql(),
+            is_zoneless.then_some("the column has no time zone, so set outbox.time_zone too"),
+        );
     }
     if let Some(marks) = marks(all) {
         for (key, sql) in [("pending", marks.pending), ("on_sent", marks.on_sent.join(", "))] {
@@ -227,7 +231,8 @@ fn by_word(status: &Clues) -> Marks {
         Some(word) => format!("{} = {}", status.sql(), escape_literal(word).trim_start()),
     };
     let counts: Vec<String> = status.counts.iter().map(|(value, count)| format!("{value} in {count} rows")).collect();
-    let evidence = format!("it is {}", if counts.is_empty() { "in no row".to_owned() } else { counts.join(", ") });
+    let evidence =
+        format!("the column is {}", if counts.is_empty() { "set in no row".to_owned() } else { counts.join(", ") });
     if status.is_integer() {
         let (waiting, sent) = numbers(status);
         let caveat = Some(format!("{evidence}, and only your poller knows what these numbers mean"));

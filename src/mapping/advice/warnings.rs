@@ -95,15 +95,21 @@ impl Mapping<'_> {
         let names = self.block.ignore.iter().map(String::as_str).chain(unused.iter().map(|column| column.name));
         let ignore = toml::Value::Array(names.map(toml::Value::from).collect());
         let mut hint = if has_block {
-            "Say which it is, in the table's [[table]] block.".to_owned()
+            "Say whether to use them, in the table's [[table]] block.".to_owned()
         } else {
-            format!("Say which it is, in a block at the end of the settings:\n[[table]]\n{}", setting("name", table))
+            format!(
+                "Say whether to use them, in a [[table]] block at the end of the settings:\n[[table]]\n{}",
+                setting("name", table)
+            )
         };
         if !lines.is_empty() {
             hint += &format!("\nTo use what the table has, add:\n{}", lines.join("\n"));
         }
         hint += &format!("\nTo send the events without regard to those columns, add:\nignore = {ignore}");
-        Some(warning(format!("it has columns that nothing maps: {}", harms.join("; ")), hint))
+        Some(warning(
+            format!("the table has columns that would be left out of its records: {}", harms.join("; ")),
+            hint,
+        ))
     }
 
     /// Each is worth a warning, and none is certain.
@@ -115,7 +121,10 @@ impl Mapping<'_> {
             && !self.block.roles.contains_key(&Role::NotBefore)
         {
             warnings.push(warning(
-                format!("it has no column {name:?}, which outbox.columns.not_before names, so each row is sent at its commit"),
+                format!(
+                    "the table has no column {name:?}, which outbox.columns.not_before names, so each row is sent at \
+                     its commit"
+                ),
                 r#"If that is meant, set not_before = "null" in its [[table]] block."#.to_owned(),
             ));
         }
@@ -125,10 +134,13 @@ impl Mapping<'_> {
         {
             warnings.push(warning(
                 format!(
-                    "its rows are not marked when they are sent, though a poller may select those where {}",
+                    "the relay will not update rows when they are sent, so a poller that selects those where {} \
+                     would send them again",
                     marks.pending
                 ),
-                "Set pending and on_sent in its [[table]] block. `outbox-relay preview` proposes them.".to_owned(),
+                "To have the relay update them, set pending and on_sent in the table's [[table]] block. \
+                 `outbox-relay preview` proposes them."
+                    .to_owned(),
             ));
         }
         warnings
@@ -142,8 +154,12 @@ impl Mapping<'_> {
         }
         let (likelier, _) = guesses::find(guesses::SURE_TOPIC, self.clues, |clues| self.is_unused(clues))?;
         Some(warning(
-            format!("its topic comes from column {taken:?}, though column {:?} may name it", likelier.column.name),
-            format!("To use that, set {} in its [[table]] block.", setting("topic", &likelier.sql())),
+            format!(
+                "the relay takes the topic from column {taken:?}, though column {:?} may be the one that names the \
+                 topic",
+                likelier.column.name
+            ),
+            format!("To use that column, set {} in its [[table]] block.", setting("topic", &likelier.sql())),
         ))
     }
 
@@ -188,14 +204,19 @@ impl Mapping<'_> {
             stages.iter().filter_map(|(key, word)| Some(format!("outbox.status.{key} = {:?}", (*word)?))).collect();
         let error = warning(
             format!(
-                "column {:?} has words that mean nothing to the relay: {}. Only a row that is {:?} counts as waiting",
+                "column {:?} has status values that mean nothing to the relay: {}. Only a row that is {:?} counts as \
+                 waiting",
                 status.column.name,
                 listed.join(", "),
                 words.pending
             ),
             format!(
                 "Set {}, or pending and on_sent in its [[table]] block.",
-                if settings.is_empty() { "the words under [outbox.status]".to_owned() } else { settings.join(" and ") }
+                if settings.is_empty() {
+                    "the status values under [outbox.status]".to_owned()
+                } else {
+                    settings.join(" and ")
+                }
             ),
         );
         (!listed.is_empty()).then_some((error, waiting.map(String::as_str)))

@@ -70,7 +70,7 @@ impl Reader {
     }
 
     fn convert(&self, text: &str) -> Result<Value, &'static str> {
-        let unreadable = || "a value is beyond what the router can encode";
+        let unreadable = || "a column's value is beyond the range that Debezium's encoding can hold";
         let infinity = INFINITIES.iter().find(|(word, _)| *word == text).map(|(_, number)| *number);
         Ok(match self.reading {
             Reading::Text => Value::Text(text.to_owned()),

@@ -62,7 +62,7 @@ impl Routing {
         };
         let position = |name: &str| columns.iter().position(|column| column.name == name);
         let find = |setting: &str, name: &Option<String>, fits: fn(u32) -> bool| {
-            let missing = |name| format!("it has no column {name:?} of a type that suits router.{setting}");
+            let missing = |name| format!("the table has no column {name:?} of a type that suits router.{setting}");
             name.as_ref()
                 .map(|name| position(name).filter(|&index| fits(columns[index].type_oid)).ok_or_else(|| missing(name)))
                 .transpose()
@@ -79,7 +79,7 @@ impl Routing {
                 .extend(index.map(reader).transpose()?.map(|reader| (placement.part, placement.alias.clone(), reader)));
         }
         let namespace = format!("{}.{table}", router.schema_prefix);
-        let payload = index_of(Role::Payload).ok_or("it has no payload column")?;
+        let payload = index_of(Role::Payload).ok_or("the table has no payload column")?;
         Ok(Self {
             router: router.clone(),
             table: table.to_owned(),

@@ -57,7 +57,7 @@ impl Block {
         }
         if block.roles.get(&Role::NotBefore).is_some_and(|sql| sql.name().is_none() && !sql.is_null()) {
             return Err(Error::settings(r#"not_before: expected the name of a column, or "null" for none"#).with_hint(
-                "The relay finds the rows that are due by an index on that column, so it takes no expression.",
+                "The relay finds the rows that are due by an index on that column, so an expression will not do.",
             ));
         }
         for key in raw.keys_under("header.") {
@@ -72,7 +72,7 @@ impl Block {
         block.value_format = value_format(&mut raw)?;
         block.subject = record_expression(&mut raw, "subject")?;
         if block.subject.is_some() && block.value_format.is_none() {
-            return Err(Error::settings("subject: it needs a value_format"));
+            return Err(Error::settings("subject: this key needs a value_format in the same [[table]] block"));
         }
         block.only = expression(&mut raw, "only")?;
         block.read_back = raw.flag("read_back", false)?;
@@ -169,7 +169,7 @@ fn value_format(raw: &mut RawSettings) -> Result<Option<ValueFormat>> {
 
 fn fragment(raw: &mut RawSettings, key: &str, has_error: bool) -> Result<Option<Fragment>> {
     raw.take(key, |value| match Fragment::parse(&raw_settings::scalar(value)?)? {
-        sql if sql.uses_error_text() && !has_error => Err("only on_refused and on_parked have $error".to_owned()),
+        sql if sql.uses_error_text() && !has_error => Err("only on_refused and on_parked can use $error".to_owned()),
         sql => sql.pasting_fault().map_or(Ok(sql), |fault| Err(format!("the SQL has {fault}"))),
     })
 }

@@ -54,14 +54,16 @@ impl Fragment {
             fragment.text += if token.is_some() { &rest[..length] } else { " " };
             match token {
                 Some(Token::Sign('(' | '[')) => depth += 1,
-                Some(Token::Sign(')' | ']')) => depth = depth.checked_sub(1).ok_or("a bracket is never opened")?,
-                Some(Token::Sign(';')) => return Err("expected no semicolon".to_owned()),
+                Some(Token::Sign(')' | ']')) => {
+                    depth = depth.checked_sub(1).ok_or("the SQL closes a bracket that is never opened")?
+                }
+                Some(Token::Sign(';')) => return Err("expected one SQL expression, with no semicolon".to_owned()),
                 _ => {}
             }
             fragment.tokens.extend(token.map(|token| (token, start..start + length)));
             rest = &rest[length..];
         }
-        if depth == 0 { Ok(fragment) } else { Err("a bracket is never closed".to_owned()) }
+        if depth == 0 { Ok(fragment) } else { Err("the SQL has a bracket that is never closed".to_owned()) }
     }
 
     /// Postgres would take a curly quote outside quotes for a letter, and look for a column of that name.
@@ -206,7 +208,7 @@ fn next_token(text: &str) -> Result<(Option<Token>, usize), &'static str> {
     let run = |is_part: fn(char) -> bool| text.find(|character| !is_part(character)).unwrap_or(text.len());
     Ok(match text.as_bytes() {
         [b'-', b'-', ..] => (None, run(|character| !matches!(character, '\n' | '\r'))),
-        [b'/', b'*', ..] => (None, comment_length(text).ok_or("a comment is never closed")?),
+        [b'/', b'*', ..] => (None, comment_length(text).ok_or("the SQL has a comment that is never closed")?),
         [space, ..] if space.is_ascii_whitespace() => (None, 1),
         [b'\'', ..] => quoted(text, false).map(|(text, length)| (Some(Token::Text(text)), length))?,
         [b'"', ..] => quoted(text, false).map(|(name, length)| (Some(Token::Quoted(name)), length))?,
@@ -215,11 +217,11 @@ fn next_token(text: &str) -> Result<(Option<Token>, usize), &'static str> {
             let end = 1 + text[1..].find(|character| !is_in_word(character)).unwrap_or(text.len() - 1);
             if text[end..].starts_with('$') {
                 let (tag, body) = text.split_at(end + 1);
-                (Some(Token::Opaque), 2 * tag.len() + body.find(tag).ok_or("a quote is never closed")?)
+                (Some(Token::Opaque), 2 * tag.len() + body.find(tag).ok_or("the SQL has a quote that is never closed")?)
             } else if text[..end].eq_ignore_ascii_case(ERROR_TEXT) {
                 (Some(Token::ErrorText), end)
             } else {
-                return Err("expected no parameter but $error, in on_refused and on_parked");
+                return Err("the SQL can have no parameter but $error, and that only in on_refused and on_parked");
             }
         }
         [digit, ..] if digit.is_ascii_digit() => {
@@ -247,7 +249,7 @@ fn quoted(text: &str, has_escapes: bool) -> Result<(String, usize), &'static str
         }
         content.push(character);
     }
-    Err("a quote is never closed")
+    Err("the SQL has a quote that is never closed")
 }
 
 /// Such comments nest.

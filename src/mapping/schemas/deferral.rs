@@ -95,5 +95,8 @@ impl Deferral {
 pub(crate) fn deferral_cause(record: &Record) -> String {
     let mut own = record.headers().filter(|(name, _)| *name == DEFERRAL_HEADER);
     let deferral = own.find_map(|(_, value)| Deferral::read(value));
-    deferral.map_or_else(|| "a later release has deferred its schema".to_owned(), |deferral| deferral.cause)
+    deferral.map_or_else(
+        || "a later release of the relay left the record waiting for its schema".to_owned(),
+        |deferral| deferral.cause,
+    )
 }

@@ -373,7 +373,12 @@ impl Stored {
             (ValueFormat::Protobuf(message_indexes), Self::Protobuf(file)) => {
                 protobuf::write_message(api, file, message_indexes, out)?
             }
-            _ => return Err(Reason::plain(format!("that schema is of type {}", self.kind()))),
+            _ => {
+                return Err(Reason::plain(format!(
+                    "the registry's schema is of type {}, which does not match the format in the settings",
+                    self.kind()
+                )));
+            }
         }
         out.extend_from_slice(data);
         Ok(())

@@ -61,7 +61,7 @@ struct Writer<'a> {
 }
 
 pub(super) fn write(schema: &WriterSchema, json: &[u8], out: &mut Vec<u8>) -> Result<(), Reason> {
-    let json: &RawValue = serde_json::from_slice(json).map_err(|_| "it is not JSON")?;
+    let json: &RawValue = serde_json::from_slice(json).map_err(|_| "the payload is not JSON")?;
     let allowance = &Cell::new(json.get().len().saturating_mul(4 * MAX_DEPTH).saturating_add(1 << 24));
     Writer { schema, depth: 0, is_default: false, allowance, loss: &Cell::new(Loss::None) }
         .write(&schema.root, json.get(), out)
@@ -384,7 +384,7 @@ mod tests {
                 r#"{"n": 1, "next": {"n": 1, "lines": [{"size": "S"}, {"size": "secret"}]}}"#,
                 "$.next.lines[1].size must be a symbol",
             ),
-            ("secret", "it is not JSON"),
+            ("secret", "the payload is not JSON"),
         ] {
             let error = read_back(json).unwrap_err();
             assert!(error.starts_with(path) && !error.contains("secret"), "{error}");

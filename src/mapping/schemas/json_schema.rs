@@ -38,7 +38,8 @@ impl UrlLoader for References {
 
 impl JsonSchema {
     pub(super) fn compile(texts: &Texts) -> Result<Self, String> {
-        let unreadable = |error: &dyn std::fmt::Display| shortened(&format!("that schema cannot be read: {error:#}"));
+        let unreadable =
+            |error: &dyn std::fmt::Display| shortened(&format!("the registry's schema cannot be read: {error:#}"));
         let json = |text: &str| serde_json::from_str::<Value>(text).map_err(|error| unreadable(&error));
         let root = json(&texts.root)?;
         let mut names = HashSet::new();
@@ -60,10 +61,11 @@ impl JsonSchema {
     }
 
     pub(super) fn check(&self, json: &[u8]) -> Result<(), Reason> {
-        let payload: Value = serde_json::from_slice(json)
-            .map_err(|_| "it is not JSON, is nested too deeply, or has a number beyond the range of a double")?;
+        let payload: Value = serde_json::from_slice(json).map_err(
+            |_| "the payload is not JSON, is nested too deeply, or has a number beyond the range of a double",
+        )?;
         if depth(&payload) > MAX_DEPTH {
-            return Err(Reason::plain(format!("it is nested deeper than the limit of {MAX_DEPTH}")));
+            return Err(Reason::plain(format!("the payload is nested deeper than the limit of {MAX_DEPTH}")));
         }
         let Err(error) = self.compiled.validate(&payload, self.root) else { return Ok(()) };
         fault(&error).map_or(Ok(()), |fault| Err(self.reason(fault)))
@@ -81,8 +83,8 @@ impl JsonSchema {
         let cause = shortened(&fault.kind.to_string());
         let plain_cause = match (&fault.kind, fault.kind.keyword_path()) {
             (ErrorKind::Type { .. } | ErrorKind::Required { .. }, _) => cause.clone(),
-            (_, Some(keyword)) => format!("it breaks the schema's {}", keyword.keyword),
-            (_, None) => "the schema does not allow it".to_owned(),
+            (_, Some(keyword)) => format!("the value breaks the schema's {}", keyword.keyword),
+            (_, None) => "the schema does not allow this value".to_owned(),
         };
         Reason::quoting(format!("${}: {plain_cause}", path(false)), format!("${}: {cause}", path(true)))
     }
@@ -158,7 +160,7 @@ mod tests {
         let check = |json: &str| schema.check(json.as_bytes()).map_err(|reason| reason.summary().to_owned());
         assert_eq!(check(r#"{"by_user": {"ann": [19.99, null, 0.07, 0]}}"#), Ok(()));
         let refusal = check(r#"{"by_user": {"ann": [19.99, 19.995]}}"#).unwrap_err();
-        assert_eq!(refusal, "$.by_user.*[1]: it breaks the schema's multipleOf");
+        assert_eq!(refusal, "$.by_user.*[1]: the value breaks the schema's multipleOf");
         assert!(check("{").is_err() && check(&"[".repeat(100_000)).is_err());
     }
 

@@ -19,7 +19,9 @@ pub(super) fn write_message(
             }
         }
         (Api::Apicurio, [index]) => {
-            let name = top_level_messages(file).nth(*index as usize).ok_or("its file has no message at that place")?;
+            let name = top_level_messages(file)
+                .nth(*index as usize)
+                .ok_or("the .proto file has no message at the place that protobuf_message gives")?;
             // This is Apicurio's message `Ref`, whose field 1 is the name, behind its length.
             let mut reference = vec![0x0a];
             write_delimited(&mut reference, name.as_bytes());

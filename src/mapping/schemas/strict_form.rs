@@ -80,7 +80,7 @@ impl<'a> Rewriter<'a> {
 
     fn write(&mut self, schema: &Value, namespace: &str, level: usize) -> Result<Value, &'static str> {
         if level > MOST_LEVELS {
-            return Err("its types are nested too deeply");
+            return Err("the schema's types are nested too deeply");
         }
         match schema {
             Value::Array(branches) => branches.iter().map(|branch| self.write(branch, namespace, level + 1)).collect(),

@@ -85,7 +85,7 @@ impl Usage {
     pub(crate) fn named(&self, topic: &str, name: &str, record: Option<&str>) -> Result<Subject, Reason> {
         // In a URL, such a name would lead elsewhere.
         if name.len() > 1000 || name.trim_matches('.').is_empty() || name.contains(char::is_control) {
-            return Err("its subject is not a name of 1 to 1,000 bytes".into());
+            return Err("the event's subject is not a name of 1 to 1,000 bytes".into());
         }
         let group = Some(fill(&self.group, topic, record)?).filter(|group| !group.is_empty());
         Ok(Subject { group: group.unwrap_or_else(|| "default".to_owned()), name: name.to_owned() })
@@ -104,7 +104,7 @@ fn fill(template: &str, topic: &str, record: Option<&str>) -> Result<String, &'s
     if !text.contains('{') {
         return Ok(text);
     }
-    let record = record.ok_or("its subject is to be named after its record, and it is no record")?;
+    let record = record.ok_or("the subject is to be named after the Avro record, and the schema is not a record")?;
     let (namespace, name) = record.rsplit_once('.').unwrap_or(("", record));
     Ok(text.replace("{record}", record).replace("{namespace}", namespace).replace("{name}", name))
 }

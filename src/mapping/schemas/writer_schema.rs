@@ -18,7 +18,7 @@ pub(super) const MAX_DEPTH: usize = 200;
 
 impl WriterSchema {
     pub(super) fn parse(texts: &Texts) -> Result<Self, String> {
-        let unreadable = |error: &dyn std::fmt::Display| format!("that schema cannot be read: {error}");
+        let unreadable = |error: &dyn std::fmt::Display| format!("the registry's schema cannot be read: {error}");
         let json = |text: &String| serde_json::from_str(text).map_err(|error| unreadable(&error));
         let references: Vec<_> = texts.references.iter().map(|(_, text)| json(text)).collect::<Result<_, _>>()?;
         let whole = strict_form::rewrite(&json(&texts.root)?, &references).map_err(|problem| unreadable(&problem))?;
@@ -37,7 +37,7 @@ impl WriterSchema {
     pub(super) fn check(&self, mut data: &[u8]) -> Result<(), String> {
         match self.skip(&self.root, &mut data, 0) {
             Ok(()) if data.is_empty() => Ok(()),
-            Ok(()) => Err(format!("{} bytes are left over", data.len())),
+            Ok(()) => Err(format!("{} bytes are left over after the schema's last field", data.len())),
             Err(path) => Err(format!("the bytes cannot be read at ${path}")),
         }
     }

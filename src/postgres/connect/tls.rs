@@ -44,8 +44,10 @@ pub(super) async fn handshake(
     if let Err(error) = Pin::new(&mut stream).connect().await {
         return Err(match stream.ssl().verify_result() {
             verdict if verdict != X509VerifyResult::OK && stream.ssl().verify_mode() != SslVerifyMode::NONE => {
-                refused(format!("the server's certificate is not trusted: {}", verdict.error_string()))
-                    .with_hint("Check that sslrootcert has the authority that signed it, and that a revocation list, if one is set, is that authority's.")
+                refused(format!("the server's certificate is not trusted: {}", verdict.error_string())).with_hint(
+                    "Check that sslrootcert has the authority that signed the certificate. If sslcrl is set, \
+                         that list must come from the same authority.",
+                )
             }
             _ if error.ssl_error().is_some() => refused(format!("the TLS handshake failed: {error}")),
             _ => Error::unavailable(format!("the TLS handshake broke off: {error}")),

@@ -62,7 +62,7 @@ fn column(table: &Table) -> Result<&Column> {
     };
     table.column(Role::CreatedAt).or_else(|| table.column(Role::DispatchedAt)).or_else(sent_at).ok_or_else(|| {
         Error::settings(format!("table {} has no column that dates its rows", table.name)).with_hint(
-            r#"Name one as created_at in its [[table]] block, or as outbox.columns.created_at. Without one, outbox.retention can be "0s" or "forever"."#,
+            r#"Name the column that has each row's time as created_at in the table's [[table]] block, or as outbox.columns.created_at. Without one, outbox.retention can be "0s" or "forever"."#,
         )
     })
 }

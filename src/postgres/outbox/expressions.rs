@@ -168,7 +168,7 @@ pub(crate) async fn until_visible(sql: &Sql, mut xids: Vec<u32>) -> Result<()> {
         }
         let waited = started.elapsed();
         if waited > VISIBILITY_TIME {
-            return Err(Error::unavailable("their commit still waits for a synchronous standby"));
+            return Err(Error::unavailable("the rows' commit still waits for a synchronous standby"));
         }
         // A timer takes a millisecond at least, which is far more than such a commit mostly needs.
         if waited > Duration::from_millis(2) {

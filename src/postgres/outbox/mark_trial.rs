@@ -35,7 +35,7 @@ pub(crate) async fn try_mark(sql: &Sql, table: &Table, status: &Status, mark: &S
         let fix = if mark.is_from_block {
             format!("Correct {key} in its [[table]] block.")
         } else {
-            format!("Set the table's own words under [outbox.status], or set {key} in a [[table]] block.")
+            format!("Set the table's own status values under [outbox.status], or set {key} in a [[table]] block.")
         };
         Error::settings(format!("table {}: {key} cannot set {shown}: {cause}", table.name)).with_hint(fix)
     };
@@ -101,7 +101,7 @@ async fn rules(sql: &Sql, table: &Table, status: &Status, mark: &SetList) -> Res
         let columns =
             table.columns.iter().map(|column| column.name.clone()).filter(|name| pending.mentions(name)).collect();
         rules.push(Rule {
-            breach: "the row would still be pending".to_owned(),
+            breach: "the row would still be pending afterwards, and so count as unsent".to_owned(),
             condition: format!("not ({pending})"),
             columns,
         });

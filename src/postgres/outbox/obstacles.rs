@@ -64,8 +64,9 @@ impl Write<'_> {
         let publications: String = sql.query_one(query, &[&table.oid, &mark.is_none()]).await?.try_get(0)?;
         let changes = if mark.is_some() { "updates" } else { "deletes" };
         let fix = format!(
-            "Give the table, or each partition, a primary key or a replica identity that suits the row filter and the column list of \
-             publication {publications}, or have that publish no {changes} of it"
+            "Give the table, or each partition, a primary key or a replica identity that suits the row filter and \
+             the column list of publication {publications}, or have that publication publish no {changes} of the \
+             table"
         );
         Ok(Some(self.error(true, error.message(), &fix)))
     }
@@ -100,7 +101,7 @@ impl Write<'_> {
         } else {
             let problem = format!("retention keeps each row that foreign key {name:?} of {referrer} refers to");
             let fix = match referred {
-                Some(_) => "Delete the rows that refer to them in time, or drop that foreign key.".to_owned(),
+                Some(_) => "Delete the referring rows before retention is due, or drop that foreign key.".to_owned(),
                 None => format!(
                     "So that retention can skip those rows without first failing to delete them, run: grant select \
                      on {referrer} to {};",

@@ -56,7 +56,7 @@ pub(crate) fn is_early(table: &Table) -> Filter {
 
 fn time_sql(table: &Table) -> Result<String> {
     table.not_before_sql().ok_or_else(|| {
-        Error::setup("it has lost its not_before column")
+        Error::setup("the table has lost its not_before column, so its scheduled events wait")
             .with_hint("Give the column its name back, or set not_before to the new one.")
     })
 }
@@ -142,7 +142,10 @@ async fn compare(sql: &Sql, table: &Table, entries: &str) -> Result<Compared> {
     };
     let read: i64 = row.try_get("read")?;
     if row.try_get::<_, i64>("compared")? < read {
-        return Err(Error::setup("its primary key has other columns than when its events were scheduled").with_hint(
+        return Err(Error::setup(
+            "the table's primary key has other columns than when its events were scheduled, so those events wait",
+        )
+        .with_hint(
             "Add the new columns to row_key in outbox_relay.scheduled_events, each with its value as a JSON string.",
         ));
     }

@@ -147,7 +147,7 @@ impl<'a> Listed<'a> {
         let mut kinds = vec![
             (
                 self.rows(&earlier_only, false),
-                format!("an earlier `only` excluded them, so they were never sent. {way_out}"),
+                format!("an earlier `only` condition excluded them, so they were never sent. {way_out}"),
             ),
             (
                 self.rows(r#"" unsent".cause = 'dropped'"#, false),

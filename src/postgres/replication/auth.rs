@@ -38,7 +38,10 @@ pub(super) async fn log_in(wire: &mut Wire, target: &Target, password: Option<Se
     wire.send(|out| frontend::startup_message(parameters, out)).await?;
 
     let password = || {
-        password.as_ref().map(|secret| secret.expose().as_bytes()).ok_or_else(|| refused("the server wants a password"))
+        password
+            .as_ref()
+            .map(|secret| secret.expose().as_bytes())
+            .ok_or_else(|| refused("the server wants a password, and none is set"))
     };
     match request(wire).await? {
         (SASL, mechanisms) => scram(wire, target.channel_binding, &mechanisms, password()?).await?,

@@ -59,8 +59,8 @@ impl Replication {
             let [system_identifier, timeline] = connection.first_row("IDENTIFY_SYSTEM").await?;
             if system_identifier.parse() != Ok(server.system_identifier.cast_unsigned()) {
                 return Err(Error::unavailable(
-                    "it reached another server than the relay's SQL connection did. Check that postgres.url leads to \
-                     the primary alone, and not to a load balancer",
+                    "this connection reached another server than the relay's SQL connection did. Check that \
+                     postgres.url leads to the primary alone, and not to a load balancer",
                 ));
             }
             let raw = server.is_sql_ascii().then_some(RAW_TEXT);

@@ -137,7 +137,7 @@ pub(crate) async fn store(
         &formats,
     ];
     let stored = sql.query(include_str!("sql/hold.sql"), &parameters).await;
-    stored.map(drop).map_err(|error| error.during("cannot hold events"))
+    stored.map(drop).map_err(|error| error.during("cannot hold events in table outbox_relay.held_events"))
 }
 
 /// Two events are one if they have the same content and the same position in the WAL. The position comes first, so that an
@@ -200,8 +200,12 @@ impl<'a> HeldEvents<'a> {
         let mut events = Vec::new();
         for row in rows {
             if !matches!(row.try_get::<_, i16>("format")?, 1 | 2) {
-                return Err(Error::setup(format!("a later release has held events of topic {}", self.topic))
-                    .with_hint("Run that release."));
+                return Err(Error::setup(format!(
+                    "a later release of the relay has held events of topic {}, in a format that this release cannot \
+                     read",
+                    self.topic
+                ))
+                .with_hint("Run that release to send them. They stay in Postgres until then."));
             }
             self.read_to = row.try_get("id")?;
             let table_name: Option<&str> = row.try_get("table_name")?;

@@ -240,7 +240,7 @@ fn explain_write(error: Error, grant: String) -> Error {
 }
 
 pub(crate) fn already_marked(table: &str, slot: &str) -> Error {
-    Error::settings(format!("{slot} already marks the status columns of {table}, and only one may"))
+    Error::settings(format!("{slot} already marks the status columns of {table}, and only one relay may update them"))
         .with_hint("Set outbox.status.mark = false for this relay.")
 }
 
@@ -333,7 +333,9 @@ pub(crate) async fn write(sql: &Sql, writer: &Writer<'_>, write: StateWrite) -> 
     let parameters: [&dyn Parameter; _] =
         [slot, epoch, &position, &horizon, tables, resent, &passed, bookmarks, &tallies, &pace, &has_many];
     let rows = sql.query(include_str!("sql/write_state.sql"), &parameters).await?;
-    let row = rows.first().ok_or_else(|| Error::unavailable("another process has taken the slot"))?;
+    let row = rows
+        .first()
+        .ok_or_else(|| Error::unavailable("another process has taken the slot, and sends the events from now on"))?;
     let xid = |index| row.try_get::<_, i64>(index).map(i64::cast_unsigned);
     Ok(Sample { xmin: xid(0)?, own_xid: xid(1)?, flushed: slot::wal_end(sql).await? })
 }

@@ -30,7 +30,11 @@ pub(in crate::admin::import_debezium) fn check(pattern: &str) -> Result<(), Stri
     };
     let is_possessive = |pair: &[&str]| is_quantifier(pair[0]) && is_quantifier(pair[1]) && pair[1] != "?";
     if tokens.iter().any(differs) || tokens.windows(2).any(is_possessive) {
-        return Err("the pattern has a flag, an escape or a quantifier that means something else to the relay".into());
+        return Err(
+            "the pattern has a flag, an escape or a quantifier that means something else to the relay than to Java; \
+             write the pattern without it"
+                .into(),
+        );
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex_lite::Regex;
 
 pub(in crate::admin::import_debezium) const UNFILLED: &str =
-    "it has a placeholder; fill that in, in a copy of the file";
+    "the value has a placeholder; fill that in, in a copy of the file, and import the copy";
 
 static REFERENCE: LazyLock<Option<Regex>> = LazyLock::new(|| {
     let anywhere = r"\$\{[A-Za-z_][^}]*\}|\$\([A-Za-z_][^)]*\)|\$[A-Z_][A-Z0-9_]+|\{\{.*?\}\}|#\{[^}]+\}|<%=.*?%>";

@@ -103,7 +103,9 @@ fn from_yaml(text: &str, kind: &str) -> Result<Vec<Value>, String> {
             _ => {}
         }
         if aliases > MAX_YAML_ALIASES || depth > MAX_YAML_DEPTH {
-            return Err(format!("it goes beyond the limits of {MAX_YAML_ALIASES} aliases and {MAX_YAML_DEPTH} levels"));
+            return Err(format!(
+                "the YAML goes beyond the limits of {MAX_YAML_ALIASES} aliases and {MAX_YAML_DEPTH} levels"
+            ));
         }
     }
     let documents = YamlLoader::load_from_str(text).map_err(invalid)?;

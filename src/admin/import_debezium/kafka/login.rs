@@ -54,7 +54,7 @@ pub(in crate::admin::import_debezium) fn import(producer: &mut Options, uses_sas
             options.take("password");
             document.point_to_environment("sasl.password");
             if options.into_pairs().any(|(name, _)| name != "serviceName") {
-                document.refuse("the producer's sasl.jaas.config", "the relay takes only its username and password");
+                document.refuse("the producer's sasl.jaas.config", "the relay takes only the username and password from it, and it has other options");
             }
         }
         _ => document.refuse(

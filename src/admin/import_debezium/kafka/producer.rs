@@ -68,7 +68,11 @@ fn import_protocol(producer: &mut Options, worker: &mut Options, document: &mut 
     let Some(protocol) = producer.take_even_empty(NAME) else {
         // The producer does not inherit it, so the rest of its options must be somewhere else.
         if is_worker_protected {
-            document.refuse("the worker's security.protocol", "its producer has none; set producer.security.protocol");
+            document.refuse(
+                "the worker's security.protocol",
+                "the worker's producer has none of its own, and does not inherit this one; set \
+                 producer.security.protocol",
+            );
         }
         return false;
     };

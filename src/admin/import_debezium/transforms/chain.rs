@@ -122,9 +122,9 @@ fn steps(
     let name = class.rsplit('.').next().unwrap_or_default();
     let is_stock = !class.contains('.')
         || ["org.apache.kafka.", "io.debezium.", "io.confluent."].iter().any(|maker| class.starts_with(maker));
-    let mut required = |option: &str| options.take(option).ok_or_else(|| format!("it has no {option}"));
+    let mut required = |option: &str| options.take(option).ok_or_else(|| format!("its option {option} is not set"));
     let (kind, settings): (_, Keys) = match name {
-        _ if !is_stock => return Err("the relay runs no Java classes".to_owned()),
+        _ if !is_stock => return Err("this transform is a custom class, and the relay runs no Java classes".to_owned()),
         "Filter" if !class.starts_with("io.debezium.") => return Ok(vec![Step::dropping(predicate)]),
         "Filter" => return filters::scripted(options, predicate, is_routed),
         "Filter$Value" => return filters::by_path(options, predicate, is_routed),
@@ -144,7 +144,11 @@ fn steps(
             (kind, vec![("fields", plain_list(fields)?), ("headers", plain_list(headers)?), ("move", is_move.into())])
         }
         "HeaderFrom$Value" | "HeaderFrom$Key" | "HeaderToValue" => {
-            return Err("the relay has fields only in the routed value; place a column instead".to_owned());
+            return Err(
+                "the relay can reach only the fields of the value, after the outbox router; put the column in a \
+                 header with table.fields.additional.placement instead"
+                    .to_owned(),
+            );
         }
         "RegexRouter" | "TopicRegexRouter" => renaming(required("regex")?, &required("replacement")?)?,
         // After the router, it would fail on a key that is no structure.

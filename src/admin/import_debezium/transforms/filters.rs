@@ -23,7 +23,9 @@ pub(in crate::admin::import_debezium) fn scripted(
     let limit = predicate.or(topics);
     match condition.as_str() {
         "false" if is_routed && keeps_tombstones => {
-            Err("after the router it keeps tombstones, unless null.handling.mode is drop".to_owned())
+            Err("after the router this filter keeps tombstones and drops the rest, which the relay cannot do; set \
+                 null.handling.mode to drop"
+                .to_owned())
         }
         "false" => Ok(vec![Step::dropping(limit)]),
         _ if is_routed => Err(UNREAD.to_owned()),
@@ -43,7 +45,7 @@ pub(in crate::admin::import_debezium) fn by_path(
     if is_routed {
         return Err(UNREAD.to_owned());
     }
-    comparisons(&condition, r"[$\[?( ]*@", keeps_matches.ok_or("it has no filter.type")?, predicate)
+    comparisons(&condition, r"[$\[?( ]*@", keeps_matches.ok_or("the filter has no filter.type")?, predicate)
 }
 
 /// `root` is a pattern for what a term has before its field. The filter is run only where `limit` holds.
@@ -66,11 +68,13 @@ fn comparisons(
         if &parts[1] != "op" {
             let table = Predicate::new(Test::Table(format!(r".*\.{}", &parts[3])), keeps_equal)?;
             if limit.as_ref().is_some_and(|limit| limit.is_negated || table.is_negated) {
-                return Err("the relay can limit such a filter only where neither is negated".to_owned());
+                return Err(
+                    "the relay can combine such a filter with a predicate only if neither is negated".to_owned()
+                );
             }
             steps.push(Step::dropping(limit.iter().cloned().chain([table])));
         } else if keeps_equal != (&parts[3] == "c") {
-            return Err("it drops inserts, and only those are events".to_owned());
+            return Err("the filter drops inserts, and only inserts are events, so nothing would be sent".to_owned());
         }
     }
     Ok(steps)

@@ -72,7 +72,11 @@ impl Predicate {
 
 /// A header that a transform or a predicate reads.
 pub(in crate::admin::import_debezium) fn header(name: String) -> Result<String, String> {
-    if name.starts_with("__debezium") { Err("the relay has none of Debezium's own headers".into()) } else { Ok(name) }
+    if name.starts_with("__debezium") {
+        Err("the relay writes none of Debezium's own headers (__debezium.*), so a transform cannot read one".into())
+    } else {
+        Ok(name)
+    }
 }
 
 pub(in crate::admin::import_debezium) type Keys = Vec<(&'static str, Value)>;

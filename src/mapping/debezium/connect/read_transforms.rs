@@ -39,7 +39,10 @@ fn transform(mut raw: RawSettings) -> Result<Option<Transform>> {
     let action = action(&mut raw, kind)?;
     let is_before_routing = raw.flag("before_routing", false)?;
     if is_before_routing && matches!(action, Action::FieldsToHeaders { .. } | Action::HeadersToFields { .. }) {
-        return Err(Error::settings("before_routing: the value has no fields until it is routed"));
+        return Err(Error::settings(
+            "before_routing: this transform uses the value's fields, which exist only after routing; remove \
+             before_routing",
+        ));
     }
     let predicates = [
         raw.parsed("if_topic", whole_match)?.map(Predicate::Topic),

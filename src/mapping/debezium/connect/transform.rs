@@ -150,7 +150,9 @@ impl<'a> Message<'a> {
         match (&mut self.schema, &mut self.value) {
             (Some(schema), Value::Struct(values)) => Ok((schema.to_mut(), values)),
             _ => {
-                Err("a transform needs the value's fields, and it is neither an expanded object nor an envelope".into())
+                Err("a transform needs the value's fields, and the value has none: it is neither a JSON object under \
+                     router.expand_json nor an envelope"
+                    .into())
             }
         }
     }

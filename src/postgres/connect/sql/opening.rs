@@ -30,7 +30,7 @@ impl Sql {
             match Self::connect_to_host(&target, host).await {
                 Ok((sql, false)) => return Ok(sql),
                 Ok((_, true)) if target.needs_read_write => {
-                    failures.push(format!("{index}: it is read-only, and target_session_attrs is read-write"));
+                    failures.push(format!("{index}: the server is read-only, and target_session_attrs is read-write"));
                 }
                 Ok((sql, true)) => drop(read_only.get_or_insert(sql)),
                 Err(error) if error.kind() == ErrorKind::Unavailable => failures.push(error.during(index).one_line()),
@@ -73,7 +73,11 @@ impl Sql {
         if sql.server.system_identifier == server.system_identifier {
             Ok(sql)
         } else {
-            Err(Error::unavailable(format!("another postgres server now answers at {}", server.route)))
+            Err(Error::unavailable(format!(
+                "another postgres server now answers at {}: its system identifier differs from that of the server \
+                 that the relay first reached",
+                server.route
+            )))
         }
     }
 
@@ -117,11 +121,11 @@ impl Sql {
         let major_version = version / 10_000;
         if major_version < OLDEST_VERSION {
             return Err(Error::setup(format!(
-                "it is version {major_version}; the relay needs {OLDEST_VERSION} or later"
+                "the server is version {major_version}; the relay needs {OLDEST_VERSION} or later"
             )));
         }
         if facts.try_get("is_standby")? {
-            return Err(Error::unavailable("it is a standby, not the primary"));
+            return Err(Error::unavailable("the server is a standby, not the primary"));
         }
         // A role named like our schema has it on its path through "$user", but no outbox belongs there.
         let mut schemas: Vec<String> = facts.try_get("schemas")?;
