@@ -7,7 +7,7 @@ use crate::delivery::Evidence;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::advice::proposal::{self, setting};
 use crate::mapping::advice::warnings::Mapping;
-use crate::mapping::{Content, Fragment, Mapped, Role, TableVersion, cloudevents, column_sql, is_legal_topic, types};
+use crate::mapping::{Content, Fragment, Mapped, Role, TableVersion, column_sql, is_legal_topic, types};
 use crate::pipeline::{Evaluator, RawRow};
 use crate::postgres::Sql;
 use crate::postgres::catalog::{Definition, Table};
@@ -72,7 +72,6 @@ pub(crate) async fn vet(sql: &Sql, definition: &Definition, table: &Table, setti
     let mapping = Mapping { layout: &table.layout, block: &table.block, names: &settings.rules.columns, clues: &clues };
     findings.mistakes.extend(mapping.unused_columns(&table.name.to_string(), definition.has_block).map(in_table));
     findings.warnings.extend(mapping.warnings().into_iter().map(in_table));
-    findings.warnings.extend(shared_cloudevent_ids(table, settings).map(in_table));
     if let Some((warning, waiting)) = mapping.strange_words(&settings.status_words)
         && table.status.is_some()
     {
@@ -104,22 +103,6 @@ impl Findings {
         );
         Err(warning.clone().with_hint(hint))
     }
-}
-
-/// Consumers may take two CloudEvents with one source and one id for one event, and each table counts from 1.
-fn shared_cloudevent_ids(table: &Table, settings: &Settings) -> Option<Error> {
-    let has_others = settings.tables.len() > 1 || !settings.table_patterns.is_empty();
-    let is_counted = table.column(Role::Id).is_some_and(|id| types::is_integer(id.type_oid));
-    let is_set_apart = ["id", "source"].iter().any(|attribute| cloudevents::is_set_by(&table.block, attribute));
-    (settings.rules.cloudevents.is_some() && has_others && is_counted && !is_set_apart).then(|| {
-        Error::settings(
-            "the table's ids are numbers, which another table may use under the same cloudevents.source, and \
-             consumers may drop such an event as a duplicate",
-        )
-        .with_hint(
-            r#"Give the table a source of its own in its [[table]] block, as in: header.ce_source = "'/shop/orders'""#,
-        )
-    })
 }
 
 /// A mistake is an error of the settings. What is returned is only a warning.

@@ -126,7 +126,7 @@ impl Settings {
         let has_value_format = tables.all_blocks().any(|block| block.value_format.is_some());
         let registry = raw.section(RegistrySettings::read)?;
         let (spool_limit_bytes, chunk_bytes) = temporary_sizes(&mut raw)?;
-        let settings = Self {
+        let mut settings = Self {
             file: None,
             first_text: Secret::new(""),
             target: raw
@@ -156,6 +156,10 @@ impl Settings {
             is_exactly_once: raw.choice("delivery.guarantee", &[("at-least-once", false), ("exactly-once", true)])?,
             process: process::read(&mut raw)?,
         };
+        let has_several_tables = settings.tables.len() > 1 || !settings.table_patterns.is_empty();
+        if let Some(cloudevents) = &mut settings.rules.cloudevents {
+            cloudevents.share_source(settings.fleet.is_some(), has_several_tables);
+        }
         let is_url_faulty = raw.has_fault_in("registry.url");
         let keys = raw.finish()?;
         let uses_avro = settings.rules.router.as_ref().is_some_and(|router| router.uses_avro());
