@@ -1,16 +1,23 @@
 //! A database that moves to another server by logical replication, or comes back from a backup.
 
+use std::collections::HashSet;
 use std::process::{Command, Stdio};
 
+use crate::blocks::describe;
+use crate::exactly_once::exactly_once;
 use crate::status_columns::insert_worded;
 use crate::support::*;
+use crate::tables::write;
 use crate::verify::counts;
 
 const PASSWORD: &str = "s3cret-of-green";
 
 fn start(version: &str) -> Postgres {
     // With so little memory, a transaction of a few hundred rows is streamed while it is open.
-    Postgres::start_version(version, &["fsync=off", "shared_buffers=32MB", "logical_decoding_work_mem=64kB"])
+    let server =
+        Postgres::start_version(version, &["fsync=off", "shared_buffers=32MB", "logical_decoding_work_mem=64kB"]);
+    server.execute("create role relay login replication; create role guest login replication in role pg_read_all_data");
+    server
 }
 
 fn dump(from: &Postgres, flags: &[&str], to: &Postgres) {
@@ -197,6 +204,161 @@ fn a_handover_keeps_an_early_slot_and_carries_marks_under_exactly_once() {
     assert_eq!(keys, rig.pg.rows("select dedup_key from worded order by 1"));
     rig.set("outbox.retention", "0s").catch_up();
     assert_eq!(rig.pg.value("select count(*) from worded"), "0");
+}
+
+/// The application notes each event in a ledger. Its `origin` is a tenant, or `message`.
+const APPLICATION: &str = "
+    grant create on database postgres to relay;
+    create table ledger (key text primary key, partition_key text, written timestamptz default clock_timestamp(), due timestamptz);
+    create function write_event(origin text, delay interval default null, key text default gen_random_uuid()) returns void
+    language plpgsql as $$ begin
+        insert into ledger (key, partition_key, due) values (key, case when delay is null then origin else key end, now() + delay);
+        if origin = 'message' then
+            perform outbox_relay.emit('TOPIC', '1', key, origin);
+        else
+            execute format('insert into tenant_%s.outbox (dedup_key, partition_key, send_at) select key, partition_key, due from ledger where key = $1', origin) using key;
+        end if;
+    end $$";
+
+fn new_tenant(rig: &Rig, name: &str, more_columns: &str) -> String {
+    format!(
+        "create schema tenant_{name} authorization relay create table outbox (id bigserial primary key, topic text default '{}',
+            dedup_key text, partition_key text, payload text default 'x', is_event bool default true, send_at timestamptz{more_columns})",
+        rig.topic
+    )
+}
+
+fn as_role(role: &str, server: &Postgres) -> String {
+    server.url().replace("postgres@", &format!("{role}@"))
+}
+
+/// Some of its events fall due at each moment of the next seconds.
+fn tenants_load(server: &Postgres) -> Load {
+    Load::start(server.url(), |seconds| {
+        format!(
+            "select write_event('a'), write_event('b'), write_event('message'), write_event('a', random() * interval '{seconds} s'),
+                write_event('b', random() * interval '{seconds} s'), pg_sleep(0.05)"
+        )
+    })
+}
+
+#[test]
+fn a_plain_role_hands_over_schedules_pauses_unsent_rows_messages_and_patterns_exactly_once() {
+    let mut rig = exactly_once(Rig::on(start("17"), Kafka::shared()));
+    let (topic, paused) = (rig.topic.clone(), format!("{}-paused", rig.topic));
+    rig.kafka.create_topics(&[&paused], 1, &[]);
+    write(&rig, APPLICATION);
+    rig.pg.execute(&[new_tenant(&rig, "a", ""), new_tenant(&rig, "b", ", dispatched_at timestamptz")].join(";"));
+    let block = |name: &str| format!("name = '{name}'\nnot_before = 'send_at'\nonly = 'is_event'");
+    let blue_url = as_role("relay", &rig.pg);
+    describe(rig.set("postgres.url", &*blue_url).set("outbox.logical_messages", true), &[&block("tenant_a.outbox")]);
+    rig.cli("init").exits(0);
+    // Only a superuser can make the event trigger for a pattern.
+    let superuser_url = rig.pg.url();
+    describe(rig.set("postgres.url", superuser_url), &[&block("tenant_*.outbox")]);
+    rig.cli("init").exits(0);
+    let old_relay = rig.set("postgres.url", blue_url).start();
+    rig.cli(&format!("pause --topic {paused} --reason incident")).exits(0);
+    rig.pg.execute(&format!(
+        "select write_event(tenant, '1 day', moment || tenant) from unnest('{{a,b}}'::text[]) tenant, unnest('{{during,after}}'::text[]) moment;
+        insert into tenant_a.outbox (dedup_key, is_event) values ('draft', false);
+        insert into tenant_b.outbox (topic, dedup_key) values ('{paused}', 'first')"
+    ));
+    let make_due = |server: &Postgres, moment: &str| {
+        server.execute(&format!(
+            "update tenant_a.outbox set send_at = now() where dedup_key = '{moment}a';
+            update tenant_b.outbox set send_at = now() where dedup_key = '{moment}b';
+            update ledger set due = now() where key like '{moment}_'"
+        ));
+    };
+    let load = tenants_load(&rig.pg);
+    let green = subscriber(&rig.pg, "for all tables");
+    green.until("select bool_and(srsubstate = 'r') from pg_subscription_rel");
+    let handover = format!("handover --to {}", as_role("relay", &green));
+    rig.cli(&format!("handover --to {} --dry-run", as_role("guest", &green))).exits(1).says("owns schema outbox_relay");
+    rig.cli(&format!("{handover} --no-wait")).exits(0).says("the new server is ready");
+
+    // A tenant comes while the new server waits.
+    for server in [&rig.pg, &green] {
+        server.execute(&new_tenant(&rig, "c", ""));
+    }
+    rig.pg.execute("select write_event('c'), write_event('c', '2 s')");
+    green.execute("alter subscription moving refresh publication");
+    until_applied(&rig.pg, &green, "tenant_c.outbox");
+    let taken_on = "select from outbox_relay.tables where table_name = 'tenant_c.outbox' and resend_after is null";
+    rig.pg.until(&format!("exists ({taken_on})"));
+    let wal_end = rig.pg.value("select pg_current_wal_lsn()");
+    rig.pg.until(&format!("select position > '{wal_end}' from outbox_relay.slots"));
+
+    // At the switch, the old relay is paused, and a transaction that has only a message is open.
+    rig.cli("pause").exits(0);
+    load.run_for(5);
+    drop(load);
+    let mut slow_writer = rig.pg.client();
+    slow_writer.batch_execute("begin; select write_event('message')").unwrap();
+    until_applied(&rig.pg, &green, "ledger");
+    let load = tenants_load(&green);
+    green.execute(&format!("insert into tenant_b.outbox (topic, dedup_key) values ('{paused}', 'second')"));
+    let new_relay = rig.set("postgres.url", as_role("relay", &green)).spawn("run");
+    let blue_url = as_role("relay", &rig.pg);
+    let handing_over = rig.set("postgres.url", blue_url).spawn(&format!("{handover} --switched"));
+    handing_over.until_logged("an open transaction");
+    slow_writer.batch_execute("commit").unwrap();
+    handing_over.until_logged("`outbox-relay resume`");
+    assert!(rig.pg.client().batch_execute("select write_event('message')").is_err());
+    drop(old_relay);
+    handing_over.until_logged("no held or scheduled event is sent twice");
+    let old_relay = rig.spawn("run");
+    rig.cli("resume").exits(0);
+    rig.pg.until("exists (select from outbox_relay.handovers)");
+    make_due(&rig.pg, "during");
+    handing_over.ends_within(PATIENCE).exits(0).says("1 held events").says("1 pauses, 1 unsent rows");
+    old_relay.terminate();
+
+    let green_url = as_role("relay", &green);
+    let _blue = turn_to(&mut rig, green);
+    rig.set("postgres.url", green_url);
+    new_relay.until("streaming");
+    load.run_for(5);
+    drop(load);
+    rig.pg.execute(&[new_tenant(&rig, "d", ""), "select write_event('c'), write_event('d')".to_owned()].join(";"));
+    rig.pg.until("select count(*) = 2 from outbox_relay.scheduled_events");
+    assert!(rig.records().iter().all(|record| !["aftera", "afterb", "draft"].contains(&record.key_text())));
+    assert_eq!((rig.held(), rig.kafka.read(&paused).len()), (vec![(paused.clone(), 2)], 0));
+    rig.cli("status").exits(0).says("incident");
+
+    make_due(&rig.pg, "after");
+    rig.pg.execute(
+        "update tenant_a.outbox set is_event = true where not is_event; insert into ledger values ('draft', 'draft')",
+    );
+    rig.cli(&format!("resume --topic {paused}")).exits(0);
+    rig.pg.until(
+        "not exists (select from outbox_relay.scheduled_events) and not exists (select from outbox_relay.unsent_rows)",
+    );
+    let ledger = rig
+        .pg
+        .client()
+        .query(
+            "select key, partition_key, floor(extract(epoch from due) * 1000)::bigint from ledger order by written",
+            &[],
+        )
+        .unwrap();
+    let expected: Vec<Expected> =
+        ledger.iter().map(|row| Expected { key: row.get(0), partition_key: row.get(1) }).collect();
+    eventually("all is sent", || rig.kafka.read(&topic).len() >= expected.len() && rig.kafka.read(&paused).len() >= 2);
+    new_relay.terminate();
+    rig.catch_up().never_says("left out");
+    let records = rig.records();
+    let mut keys = HashSet::new();
+    let repeated: Vec<&str> = records.iter().map(Consumed::key_text).filter(|key| !keys.insert(*key)).collect();
+    assert_eq!(verify(&expected, &records), Ok(0), "{repeated:?}");
+    for row in &ledger {
+        let record = records.iter().find(|record| record.key_text() == row.get::<_, &str>(0));
+        assert!(record.map(|record| record.timestamp_ms) >= row.get(2), "{record:?} came before its time");
+    }
+    assert_eq!(rig.kafka.read(&paused).iter().map(Consumed::key_text).collect::<Vec<_>>(), ["first", "second"]);
+    let rows = rig.pg.value("select count(*) + 2 from ledger where partition_key <> 'message'");
+    assert_eq!(counts(&rig, "--all"), format!("{rows} found"));
 }
 
 #[test]

@@ -27,10 +27,13 @@ pub(crate) async fn plan(settings: &Settings, request: &Request, notes: &mut Vec
         if !request.has_switched {
             notes.push("would wait for the application to switch".to_owned());
         }
-        notes.push("would wait for the old server's relay to deliver what is left, and then have it let go".to_owned());
+        notes.push(
+            "would wait for the old server's relay to deliver what is left, and then have it release its slot"
+                .to_owned(),
+        );
     }
     if servers.new_tables.iter().any(|table| table.is_marked()) {
-        notes.push("would mark the rows whose marks the subscription has not brought".to_owned());
+        notes.push("would update the status columns that the subscription has not brought up to date".to_owned());
     }
     notes.push(format!("would move {}", relay_tables::summary(&servers.old, name).await?));
     notes.push(format!("would let the relay on {address} send"));

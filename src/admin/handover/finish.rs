@@ -8,12 +8,12 @@ use super::servers::{Servers, on_new};
 use crate::delivery::StatePlanner;
 use crate::error::{Error, Result};
 use crate::postgres::catalog::slot::{self, Slot};
-use crate::postgres::handover::{applied, relay_tables, subscriptions};
+use crate::postgres::handover::{applied, messages, relay_tables, subscriptions};
 use crate::postgres::outbox::owed_wal::OwedWal;
 use crate::postgres::outbox::rows;
-use crate::postgres::store::signing_key;
 use crate::postgres::store::state::handover::Stage;
 use crate::postgres::store::state::{self, State};
+use crate::postgres::store::{pauses, signing_key};
 use crate::postgres::{Sql, Survey, joining, setup};
 
 const LETTING_GO: &str = "the old server's relay to let go of its slot";
@@ -23,6 +23,8 @@ const LETTING_GO: &str = "the old server's relay to let go of its slot";
 pub(super) struct Milestones {
     /// A transaction id from after the switch.
     switched_at: Option<i64>,
+    /// A transaction id from after `emit` last worked.
+    messages_stopped_at: Option<i64>,
     /// The end of the WAL once the writers from before it had ended.
     last_written: Option<Lsn>,
     /// The end of the WAL once the relay had let go.
@@ -74,8 +76,8 @@ async fn pass_applied(servers: &Servers<'_>, delivered_to: Lsn) -> Result<applie
         let survey = Survey::take(new, settings).await?;
         if let Some(gap) = survey.gap(settings) {
             return Err(gap.with_hint(
-                "Run `outbox-relay recover` with the new server's settings, and then this again. \
-                 Add `--existing skip` if the application has not switched yet, or else `--since` the switch.",
+                "Run `outbox-relay recover` with the new server's settings, and then run `handover` again. Add \
+                 `--existing skip` if the application has not switched yet, or else `--since` the switch.",
             ));
         }
         let origins = servers.record_on_new(Stage::Awaited).await?.origins;
@@ -84,17 +86,36 @@ async fn pass_applied(servers: &Servers<'_>, delivered_to: Lsn) -> Result<applie
     Box::pin(passed).await.map_err(on_new)
 }
 
+/// A transaction on the old server that may yet commit an event from before the switch.
+async fn old_writer(servers: &Servers<'_>, switched_at: i64, milestones: &mut Milestones) -> Result<Option<String>> {
+    let Servers { old, old_survey, settings, .. } = servers;
+    for table in &old_survey.tables {
+        if let Some(writer) = rows::old_writer(old, table, switched_at).await? {
+            return Ok(Some(writer));
+        }
+    }
+    if !settings.logical_messages {
+        return Ok(None);
+    }
+    let xid = match milestones.messages_stopped_at {
+        Some(xid) => xid,
+        None => *milestones.messages_stopped_at.insert(state::transaction_ids(old).await?.1),
+    };
+    messages::old_writer(old, xid).await
+}
+
 /// What the old server has yet to do, of all that was written before the switch.
 async fn undrained(servers: &Servers<'_>, switched_at: i64, milestones: &mut Milestones) -> Result<Option<String>> {
     let Servers { old, old_survey, settings, .. } = servers;
-    let stop_messages =
-        "update outbox_relay.slots set publishes_messages = false where slot = $1 and publishes_messages";
-    old.execute(stop_messages, &[&settings.slot]).await?;
+    // A relay that takes the slot has `emit` work again.
+    if messages::stop(old, &settings.slot).await? {
+        *milestones = Milestones { switched_at: milestones.switched_at, ..Milestones::default() };
+    }
     if milestones.last_written.is_none() {
-        for table in &old_survey.tables {
-            if let Some(writer) = rows::old_writer(old, table, switched_at).await? {
-                return Ok(Some(format!("an open transaction on the old server: {writer}")));
-            }
+        if let Some(writer) = old_writer(servers, switched_at, milestones).await? {
+            return Ok(Some(format!(
+                "an open transaction on the old server ({writer}), which may yet commit events; let it finish, or end it"
+            )));
         }
         state::flush_wal(old, &settings.slot).await?;
         milestones.last_written = Some(slot::wal_end(old).await?);
@@ -111,13 +132,22 @@ async fn undrained(servers: &Servers<'_>, switched_at: i64, milestones: &mut Mil
     let is_past = old_survey.state.position >= milestones.last_written
         || holder.is_none()
             && owed(servers, old_survey.state.position).await?.is_some_and(|owed| owed == Owed::default());
-    Ok(match holder {
-        _ if is_past && !owes_resend => None,
-        Some(_) => {
-            Some("the old server's relay to deliver what is left; `outbox-relay status` shows how far it is".to_owned())
-        }
-        None => Some("a relay to deliver what is left on the old server; none is running, so start one".to_owned()),
-    })
+    // Only the old server's progress records tell which of those are in Kafka already, and only a relay reads them.
+    let may_repeat =
+        settings.is_exactly_once && holder.is_none() && relay_tables::has_held_or_due(old, &settings.slot).await?;
+    let what = if may_repeat {
+        "a relay on the old server to make sure that no held or scheduled event is sent twice; none is running, so start one"
+    } else if is_past && !owes_resend {
+        return Ok(None);
+    } else if holder.is_none() {
+        "a relay to deliver what is left on the old server; none is running, so start one"
+    } else if pauses::in_terms_of_delivery(&pauses::read(old, &settings.slot).await?).everything {
+        "the old server's relay to deliver what is left, but every topic is paused; run `outbox-relay resume` with \
+         the old server's settings. A pause of a single topic may stay, and comes along"
+    } else {
+        "the old server's relay to deliver what is left; `outbox-relay status` shows how far it is"
+    };
+    Ok(Some(what.to_owned()))
 }
 
 /// The events in the old server's slot that its relay has not delivered.
@@ -151,6 +181,7 @@ async fn arrive(servers: &Servers<'_>, milestones: &mut Milestones, notes: &mut 
     }
     // A relay that wakes from a freeze can then store nothing.
     state::take_epoch(old, name).await?;
+    messages::stop(old, name).await?;
     let position = State::read(old, name).await?.and_then(|state| state.position);
     if owed(servers, position).await?.is_some_and(|owed| owed.stranded > 0) {
         servers.record(Stage::Left, new).remove(old).await?;

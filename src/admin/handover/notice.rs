@@ -29,7 +29,7 @@ pub(crate) async fn warnings(sql: &Sql, settings: &Settings, tables: &[Table]) -
                 subscription.name, table.name
             );
             warnings.push(Error::setup(finding).with_hint(
-                "That is right if no relay on the publisher sends them. To move that one here, run \
+                "That is right if no relay on the publisher sends them. To move the publisher's relay here, run \
                  `outbox-relay handover --to URL` with its settings, in place of `init` or `recover`.",
             ));
         }

@@ -3,6 +3,7 @@
 use crate::config::{Settings, Target};
 use crate::error::{Error, ErrorKind, Result};
 use crate::postgres::catalog::{Table, slot};
+use crate::postgres::handover::relay_tables;
 use crate::postgres::handover::rows::Pair;
 use crate::postgres::handover::sequences::{self, Raise};
 use crate::postgres::handover::subscriptions::{self, Subscription};
@@ -48,20 +49,25 @@ impl<'a> Servers<'a> {
             ));
         }
         slot::check_wal_level(&new).await.map_err(on_new)?;
+        // The last step needs this, and by then no relay sends from either server.
+        relay_tables::require_owner(&new).await.map_err(on_new)?;
         let old_survey = Survey::take(&old, settings).await.map_err(on_old)?;
         match &old_survey.handover {
             Some(left @ Handover { stage: Stage::Left, .. })
                 if left.other_identifier != new.server.system_identifier =>
             {
                 let problem = format!("slot {} has already been handed over to {}", left.slot, left.other_address);
-                return Err(Error::setup(problem).with_hint("To move it on, set postgres.url to that server."));
+                return Err(
+                    Error::setup(problem).with_hint("To move the slot on from there, set postgres.url to that server.")
+                );
             }
             Some(Handover { stage: Stage::Left, .. }) => {}
             _ => old_survey.check(settings).map_err(on_old)?,
         }
         let new_tables = Table::require_all(&new, settings).await.map_err(|error| {
-            on_new(error)
-                .with_hint("Give it the old one's schema, as with `pg_dump --schema-only`, and a subscription.")
+            on_new(error).with_hint(
+                "Give the new server the old one's schema, as with `pg_dump --schema-only`, and a subscription.",
+            )
         })?;
         let oids: Vec<u32> = new_tables.iter().map(|table| table.oid).collect();
         let subscriptions = subscriptions::between(&old, &new, &oids).await?;

@@ -9,7 +9,7 @@ use crate::error::Result;
 #[command(after_help = "Examples:\n  outbox-relay handover --to postgres://relay@green/shop --dry-run\n  \
     outbox-relay handover --to postgres://relay@green/shop")]
 pub(in crate::cli) struct Args {
-    /// The new server. Leave the password out, and it takes libpq's or that of postgres.url, which no process list shows
+    /// The new server's URL. Leave out the password, so that no process list shows it: the one from libpq's sources or from postgres.url is used
     #[arg(long, value_name = "URL")]
     to: String,
     /// List the steps that are left, and change nothing
@@ -18,10 +18,10 @@ pub(in crate::cli) struct Args {
     /// End once the new server is ready, and do not wait for the application to switch
     #[arg(long, conflicts_with = "switched")]
     no_wait: bool,
-    /// The application writes to the old server no more, so go on without waiting for a sign of that
+    /// Go on without waiting for a sign of the switch, because the application no longer writes to the old server
     #[arg(long)]
     switched: bool,
-    /// Take rows that only the new server has for delivered, as when the subscription carries no deletes
+    /// Count rows that only the new server has as delivered, as when the subscription carries no deletes
     #[arg(long)]
     skip_unmatched_rows: bool,
 }

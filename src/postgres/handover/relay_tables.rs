@@ -7,7 +7,7 @@ use postgres_protocol::escape::escape_literal;
 use tokio_postgres::SimpleQueryMessage;
 
 use crate::config::quote;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::postgres::Sql;
 use crate::postgres::connect::grants::if_denied;
 
@@ -119,6 +119,24 @@ pub(crate) async fn summary(sql: &Sql, slot: &str) -> Result<String> {
         parts.push(format!("{count} {noun}"));
     }
     Ok(parts.join(", "))
+}
+
+/// Whether the slot has events that a relay may have sent, and died before it could take them off their list.
+pub(crate) async fn has_held_or_due(sql: &Sql, slot: &str) -> Result<bool> {
+    let query = "select exists (select from outbox_relay.held_events where slot = $1)
+        or exists (select from outbox_relay.scheduled_events where slot = $1 and due_at <= now())";
+    Ok(sql.query_one(query, &[&slot]).await?.try_get(0)?)
+}
+
+/// Fails unless the role could [`copy`] to this server. Without the schema it can, since it will make that.
+pub(crate) async fn require_owner(sql: &Sql) -> Result<()> {
+    let names: Vec<&str> = CARRIED.iter().map(|table| table.name).collect();
+    let query = "select relowner::regrole::text from pg_class
+        where relnamespace = to_regnamespace('outbox_relay') and relname = any($1::name[]) and not pg_has_role(relowner, 'usage') limit 1";
+    let Some(row) = sql.query_opt(query, &[&names]).await? else { return Ok(()) };
+    let owner: &str = row.try_get(0)?;
+    let problem = format!("role {} cannot take over the relay's tables, which belong to role {owner}", sql.role());
+    Err(Error::setup(problem).with_hint(as_owner()))
 }
 
 /// Within the caller's transaction on `new`.
