@@ -1,7 +1,6 @@
 //! `find`: the story of one event. Postgres tells its row and its state, and so where and when to look in Kafka.
 
 mod copies;
-mod plan;
 mod rows;
 mod story;
 
@@ -10,9 +9,10 @@ use std::time::Duration;
 
 pub(crate) use self::story::{State, Story};
 use super::moment::moment;
-use super::verify::Outboxes;
+use super::verify::{Outboxes, is_of_database};
 use crate::config::Settings;
 use crate::error::{Error, Result};
+use crate::mapping::types;
 use crate::postgres::Sql;
 use crate::postgres::store::destinations::TopicSource;
 use crate::sink::kafka::Cluster;
@@ -32,6 +32,8 @@ pub(crate) struct Find {
     pub(crate) around: Option<String>,
     /// It takes as long as it needs.
     pub(crate) is_thorough: bool,
+    /// Other databases may feed the same topics.
+    pub(crate) is_in_fleet: bool,
 }
 
 #[derive(Default)]
@@ -62,6 +64,11 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
         cluster = Err(error);
     }
     let mut found = rows::find(&sql, settings, &outboxes, request).await?;
+    for story in &mut found.events {
+        let names_database = story.topic.as_ref().is_some_and(|topic| is_of_database(topic, &settings.rules));
+        story.has_shared_id =
+            request.is_in_fleet && !names_database && !story.id.as_deref().is_some_and(types::is_uuid);
+    }
     let mut request = request.clone();
     if found.events.is_empty() && request.topics.is_empty() {
         request.topics = likely_topics(&sql, settings, &outboxes).await?;
@@ -84,6 +91,9 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
             found = joined.map_err(|error| Error::unavailable(format!("reading kafka failed: {error}")))?;
         }
         Err(error) => found.not_searched.push(format!("Kafka: {}", error.message())),
+    }
+    for story in &mut found.events {
+        story.doubt_copies(&settings.rules.database);
     }
     found.events.sort_by_key(|story| story.rank(&request.id_or_key));
     Ok(found)

@@ -76,7 +76,7 @@ pub(crate) async fn replay(settings: &Settings, request: &Replay, progress: impl
                     }
                     Content::Unmappable(bad) => {
                         tracing::warn!(
-                            "left out {}: {}",
+                            "left out {}, which is not sent because its row gives no record: {}",
                             event.describe(),
                             crate::error::printable(bad.reason.summary())
                         );

@@ -105,13 +105,13 @@ async fn execute(command: args::Configured, Chosen { settings, fleet }: &Chosen)
         Held(command) => interruptible(signals, Box::pin(held::execute(command, settings))).await,
         Recover(args) => interruptible(signals, Box::pin(recover::execute(&args, settings))).await,
         Drop(args) => interruptible(signals, Box::pin(drop::execute(&args, settings, fleet.is_some()))).await,
-        Find(args) => interruptible(signals, Box::pin(find::execute(&args, settings))).await,
+        Find(args) => interruptible(signals, Box::pin(find::execute(&args, settings, fleet.is_some()))).await,
         Handover(args) => interruptible(signals, Box::pin(handover::execute(&args, settings))).await,
         Pause(args) => interruptible(signals, Box::pin(pause::execute(&args, settings))).await,
         Resume(args) => interruptible(signals, Box::pin(resume::execute(&args, settings))).await,
         Skip(args) => interruptible(signals, Box::pin(skip::execute(&args, settings))).await,
         Replay(args) => interruptible(signals, Box::pin(replay::execute(&args, settings))).await,
-        Verify(args) => interruptible(signals, Box::pin(verify::execute(&args, settings))).await,
+        Verify(args) => interruptible(signals, Box::pin(verify::execute(&args, settings, fleet.as_ref()))).await,
     }
 }
 

@@ -30,7 +30,7 @@ const PREFIX: &str = "ce_";
 const CONTENT_TYPE_HEADER: &str = "content-type";
 const CONTENT_TYPE: &str = "datacontenttype";
 const JSON: &str = "application/json";
-const NAME_RULE: &str = "after ce_ come only letters and digits, and not the word data";
+const NAME_RULE: &str = "after ce_, a name can have only letters and digits, and cannot be the word data";
 const ESCAPED_IN_URI: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 #[derive(Debug, Clone, Default)]
@@ -85,7 +85,9 @@ impl CloudEvents {
         })?;
         if is_on && source.is_none() {
             return Err(Error::settings("cloudevents.source is not set, and each CloudEvent must name its source")
-                .with_hint(r#"Set it to a URI or a path that stands for this application, such as "/shop"."#));
+                .with_hint(
+                    r#"Set cloudevents.source to a URI or a path that stands for this application, such as "/shop"."#,
+                ));
         }
         Ok(source.map(|source| Self { is_structured, source, ..Self::default() }))
     }
@@ -131,13 +133,13 @@ impl CloudEvents {
     /// Fails if none of a table's rows could be a CloudEvent. `is_framed` says that its values name a schema in a registry.
     pub(super) fn check_table(&self, block: &Block, has_id: bool, is_framed: bool) -> Result<()> {
         if !has_id && !is_set_by(block, "id") {
-            return Err(Error::settings("it has no id column, and each CloudEvent must have an id").with_hint(
-                "Set id in its [[table]] block, to a column or an expression that is another for each row.",
-            ));
+            return Err(Error::settings("the table has no id column, and each CloudEvent must have an id")
+                .with_hint("Set id in its [[table]] block, to a column or an expression that differs for each row."));
         }
         if self.is_structured && is_framed {
             return Err(Error::settings(
-                "its values are framed for a schema registry, and no deserializer finds them inside a structured CloudEvent",
+                "the table's values are framed for a schema registry, and no deserializer finds them inside a \
+                 structured CloudEvent",
             )
             .with_hint(r#"Set cloudevents.mode = "binary", which leaves the value as it is."#));
         }

@@ -49,7 +49,9 @@ fn a_move_to_another_cluster_loses_and_repeats_nothing_and_a_rebuilt_one_excuses
     rig.cli("verify --all")
         .exits(0)
         .says("the relay moved from cluster")
-        .says("not proven safe")
+        .says(&format!("{} events were not judged", before.len()))
+        .says("destroyed")
+        .says("--ignore-moves")
         .never_says("--repair");
     assert!(find(&rig, before[0].key_text())["reason"].as_str().unwrap().contains("another cluster"));
 

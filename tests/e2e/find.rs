@@ -93,7 +93,13 @@ fn it_seeks_by_time_in_a_topic_that_is_too_long_to_read() {
     fill(900_000);
     write(&rig, "select outbox_relay.enqueue('TOPIC', '1', 'needle')");
     rig.catch_up();
-    fill(900_000);
+    fill(700_000);
+    write(
+        &rig,
+        "insert into outbox_messages (topic, dedup_key, created_at) values ('TOPIC', 'misdated', now() + interval '1 hour')",
+    );
+    rig.catch_up();
+    fill(200_000);
     rig.cli("replay --key needle").exits(0);
     let story = find(&rig, "needle");
     assert_eq!((&story["copies"][0]["offset"], story["copies"].as_array().unwrap().len()), (&json!(900_000), 2));
@@ -101,6 +107,12 @@ fn it_seeks_by_time_in_a_topic_that_is_too_long_to_read() {
     assert!(
         story["not_searched"].as_array().unwrap().iter().all(|line| line.as_str().unwrap().contains("offsets 0 to"))
     );
+    let report = rig.cli("verify --json --key needle").exits(0).json();
+    assert_eq!([&report["duplicated"], &report["partly_read"]], [&json!(1), &json!(true)]);
+
+    // Where the seeking leads to nothing, all is read before an event is called missing.
+    rig.kafka.delete_records(&rig.topic, 1_600_000);
+    rig.cli("verify --key misdated").exits(0).says("1 found");
 }
 
 #[test]

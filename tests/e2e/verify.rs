@@ -3,6 +3,8 @@
 use serde_json::Value;
 
 use crate::audit::{behind_proxy, unseen};
+use crate::find::{find, state};
+use crate::fleet::{fleet_rig, tenant};
 use crate::support::*;
 use crate::tables::{pairs, rig_with, write};
 
@@ -12,7 +14,8 @@ pub(crate) fn counts(rig: &Rig, arguments: &str) -> String {
     let finished = rig.cli(&format!("verify --json {arguments}"));
     assert!(finished.stdout.starts_with('{'), "{finished:#?}");
     let report = finished.json();
-    finished.exits(i32::from(report["missing"] != report["repaired"] || report["different"] != 0));
+    let has_faults = ["different", "ambiguous"].iter().any(|fault| report[fault].as_u64() > Some(0));
+    finished.exits(i32::from(report["missing"] != report["repaired"] || has_faults));
     let counts =
         report.as_object().unwrap().iter().filter(|(name, count)| *name != "checked" && count.as_u64() > Some(0));
     counts.map(|(name, count)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")
@@ -122,4 +125,54 @@ fn it_maps_under_the_router_and_reads_only_committed_records() {
     producer.flush(PATIENCE).unwrap();
     producer.abort_transaction(PATIENCE).unwrap();
     assert_eq!(counts(&rig, "--all"), "1 expired, 1 found");
+}
+
+#[test]
+fn another_databases_record_with_the_same_id_does_not_stand_for_a_lost_event() {
+    let mut rig = fleet_rig(Kafka::shared(), &["tenant_a", "tenant_b"]);
+    rig.use_new_topic(&[]).set("outbox.tables", "box");
+    let run =
+        |database: &str, sql: &str| tenant(&rig, database).batch_execute(&sql.replace("TOPIC", &rig.topic)).unwrap();
+    let table =
+        "create table box (id bigserial primary key, topic text default 'TOPIC', routing_key text, payload text,
+        created_at timestamptz default now()); insert into box (routing_key, payload) values";
+    run("tenant_a", &format!("{table} ('a', '1'), ('k', 'a'), ('twin', '1')"));
+    run("tenant_b", &format!("{table} ('b', '1'), ('k', 'b'), ('twin', '1')"));
+    rig.cli("init --database tenant_a --existing send").exits(0);
+    // These count as delivered, and Kafka lacks them.
+    rig.cli("init --database tenant_b --existing skip").exits(0);
+    for database in ["tenant_a", "tenant_b"] {
+        run(database, "insert into box (routing_key, payload) values ('both', '1')");
+    }
+    rig.catch_up();
+
+    assert_eq!(counts(&rig, "--database tenant_b --since 1h"), "1 ambiguous, 1 found, 2 missing");
+    assert_eq!(counts(&rig, "--database tenant_b --key b --key k"), "2 missing");
+    assert_eq!(["b", "k"].map(|key| state(&rig, &format!("{key} --database tenant_b"))), ["sent 0", "sent 0"]);
+    assert!(find(&rig, "twin --database tenant_b")["reason"].as_str().unwrap().contains("another database"));
+
+    // Without the other's row, a record with this id and key may be either's.
+    run("tenant_a", "delete from box where id <= 2");
+    assert_eq!(counts(&rig, "--database tenant_b --all --repair"), "2 ambiguous, 1 found, 1 missing, 1 repaired");
+    rig.cli("verify --database tenant_b --key twin").exits(1).says("cannot be told").never_says("--repair");
+    rig.cli("replay --database tenant_b --key twin --key k").exits(0);
+    assert_eq!(counts(&rig, "--database tenant_b --all"), "4 found");
+}
+
+#[test]
+fn a_pollers_record_in_another_form_is_not_sent_again() {
+    let table = "create table box (id serial primary key, topic text, routing_key text, payload jsonb, dispatched_at timestamptz)";
+    let mut rig = rig_with("box", table);
+    let insert = "insert into box (topic, dispatched_at, routing_key, payload) values ('TOPIC', now(),";
+    write(rig.use_new_topic(&[]), &format!(r#"{insert} 'k', '{{"total": 1.10, "id": [7, "é"]}}')"#));
+    rig.kafka.produce(&rig.topic, &[("k", r#"{"total":1.1,"id":[7,"\u00e9"]}"#, None)]);
+    rig.cli("verify --all").exits(0).says("1 found").says("other spacing");
+
+    // The settings give another key than the poller did. That stays so after the switch.
+    write(&rig, &format!("{insert} '8', '8')"));
+    rig.kafka.produce(&rig.topic, &[("order-8", "8", None)]);
+    rig.cli("verify --all").exits(1).says("1 missing").says("a second time").never_says("--repair");
+    rig.cli("init").exits(0);
+    rig.catch_up();
+    rig.cli("verify --all").exits(1).says("1 missing").says("1 found").never_says("--repair");
 }

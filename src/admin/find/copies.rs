@@ -1,10 +1,8 @@
 //! What Kafka holds of the events. It reads the likeliest records first, and says which it had no time for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::{ControlFlow, Range};
-use std::time::{Duration, Instant};
+use std::ops::Range;
 
-use super::plan::Plan;
 use super::story::{State, Story};
 use super::{Find, Found, MOST_EVENTS};
 use crate::admin::selectors::{is_named, unwrapped};
@@ -12,24 +10,10 @@ use crate::admin::verify::Route;
 use crate::config::Partitioner;
 use crate::error::{ErrorKind, Result};
 use crate::mapping::is_legal_topic;
-use crate::sink::kafka::reading::{Stored, TopicReader};
+use crate::sink::kafka::reading::{Plan, Stored, TopicReader};
 use crate::sink::kafka::{Cluster, partition_hash};
 
-/// The search ends after this time, but not before it has read this much. So a small topic is read whole, however slowly.
-const SEARCH_TIME: Duration = Duration::from_millis(600);
-const LEAST_RECORDS: usize = 50_000;
-const LEAST_BYTES: usize = 32 << 20;
 const MOST_RANGES_NAMED: usize = 6;
-
-struct Search<'a> {
-    request: &'a Find,
-    found: &'a mut Found,
-    started: Instant,
-    records: usize,
-    bytes: usize,
-    /// Some records of the events were left out for their number.
-    has_more: bool,
-}
 
 /// It blocks. What cannot be read is noted, and is no failure.
 pub(super) fn find(
@@ -58,11 +42,13 @@ pub(super) fn find(
             Err(error) => found.not_searched.push(format!("Topic {topic}: {}", error.message())),
         }
     }
-    let mut search = Search { request, found, started: Instant::now(), records: 0, bytes: 0, has_more: false };
-    if let Err(error) = search.read_all(&reader, &mut plans) {
-        search.found.not_searched.push(format!("A part of Kafka: {}", error.message()));
+    let mut has_more = false;
+    let visit =
+        |topic: &str, stored: &Stored<'_>| has_more |= !take(&mut found.events, &request.id_or_key, topic, stored);
+    if let Err(error) = reader.read_likeliest(&mut plans, request.is_thorough, visit) {
+        found.not_searched.push(format!("A part of Kafka: {}", error.message()));
     }
-    if search.has_more {
+    if has_more {
         found.not_searched.push("Further records with that id or key, because there are too many.".to_owned());
     }
     found.not_searched.extend(plans.iter().filter_map(|(topic, partitions)| describe_unread(topic, partitions)));
@@ -78,11 +64,6 @@ fn plan(
     partitioner: Partitioner,
     found: &mut Found,
 ) -> Result<Vec<Plan>> {
-    let extents = reader.extents(topic)?;
-    if extents.is_empty() {
-        found.not_searched.push(format!("Topic {topic}, which kafka does not have."));
-        return Ok(Vec::new());
-    }
     let is_asked_for = request.topics.iter().any(|own| own == topic);
     let stories: Vec<&Story> =
         found.events.iter().filter(|story| is_asked_for || story.topics.contains(topic)).collect();
@@ -90,99 +71,37 @@ fn plan(
     let guess = Route::Hashed(partition_hash(request.id_or_key.as_bytes(), partitioner));
     let route = |story: &&Story| story.record.as_ref().map_or(Route::Any, |record| Route::of(record, partitioner));
     let routes: Vec<Route> = if stories.is_empty() { vec![guess] } else { stories.iter().map(route).collect() };
-    let is_likely =
-        |partition| routes.iter().any(|route| route.among(extents.len()).is_none_or(|own| own == partition));
-    let mut plans: Vec<Plan> = extents
-        .iter()
-        .enumerate()
-        .map(|(partition, extent)| Plan::new(extent.committed.clone(), is_likely(partition)))
-        .collect();
+    let is_likely = |partition, count| routes.iter().any(|route| route.may_lead_to(partition, count));
     let mut times_ms: Vec<i64> =
         around_ms.into_iter().chain(stories.iter().flat_map(|story| story.times_ms.clone())).collect();
     times_ms.dedup();
-    for time_ms in times_ms {
-        for (plan, offset) in plans.iter_mut().zip(reader.offsets_at(topic, extents.len(), time_ms)?) {
-            if let Some(offset) = offset {
-                plan.expect_at(offset);
-            }
-        }
+    let (plans, has_hidden) = reader.plan(topic, is_likely, &times_ms)?;
+    if plans.is_empty() {
+        found.not_searched.push(format!("Topic {topic}, which kafka does not have."));
     }
-    if extents.iter().zip(&plans).any(|(extent, plan)| extent.has_hidden && plan.is_likely()) {
+    if has_hidden {
         found.not_searched.push(format!("The newest records of topic {topic}, which an open transaction hides."));
     }
     Ok(plans)
 }
 
-impl Search<'_> {
-    fn read_all(&mut self, reader: &TopicReader, plans: &mut BTreeMap<String, Vec<Plan>>) -> Result<()> {
-        let mut circle = 0;
-        while plans.values().flatten().any(|plan| !plan.unread().is_empty()) {
-            for (topic, partitions) in plans.iter_mut() {
-                if self.read_circle(reader, topic, partitions, circle)?.is_break() {
-                    return Ok(());
-                }
-            }
-            circle += 1;
-        }
-        Ok(())
+/// Gives a record to the stories whose it is, or else one of its own if it is wanted. Returns false if there is no room for it.
+fn take(stories: &mut Vec<Story>, wanted: &str, topic: &str, stored: &Stored<'_>) -> bool {
+    let (mut is_owned, mut has_room) = (false, true);
+    for story in stories.iter_mut().filter(|story| story.owns(stored)) {
+        is_owned = true;
+        has_room &= story.add_copy(topic, stored);
     }
-
-    fn read_circle(
-        &mut self,
-        reader: &TopicReader,
-        topic: &str,
-        plans: &mut [Plan],
-        circle: u32,
-    ) -> Result<ControlFlow<()>> {
-        loop {
-            let ranges: Vec<Option<Range<i64>>> = plans.iter().map(|plan| plan.next(circle)).collect();
-            if ranges.iter().all(Option::is_none) {
-                return Ok(ControlFlow::Continue(()));
-            }
-            let mut read_to = vec![i64::MIN; plans.len()];
-            let outcome = reader.read_ranges(topic, &ranges, |stored| {
-                if let Some(end) = read_to.get_mut(stored.partition() as usize) {
-                    *end = stored.offset() + 1;
-                }
-                self.take(topic, &stored)
-            });
-            let is_whole = matches!(outcome, Ok(ControlFlow::Continue(())));
-            for ((plan, range), read_to) in plans.iter_mut().zip(ranges).zip(read_to) {
-                if let Some(range) = range {
-                    plan.read(&if is_whole { range } else { range.start..read_to });
-                }
-            }
-            if !is_whole {
-                return outcome;
-            }
-        }
+    if is_owned || !is_named(stored.key(), wanted) && !is_named(stored.id(), wanted) {
+        return has_room;
     }
-
-    fn take(&mut self, topic: &str, stored: &Stored<'_>) -> ControlFlow<()> {
-        let (wanted, stories) = (&self.request.id_or_key, &mut self.found.events);
-        let mut is_owned = false;
-        for story in stories.iter_mut().filter(|story| story.owns(stored)) {
-            is_owned = true;
-            self.has_more |= !story.add_copy(topic, stored);
-        }
-        if !is_owned && (is_named(stored.key(), wanted) || is_named(stored.id(), wanted)) {
-            if stories.len() < MOST_EVENTS {
-                let mut story = of_record(topic, stored);
-                story.add_copy(topic, stored);
-                stories.push(story);
-            } else {
-                self.has_more = true;
-            }
-        }
-        self.records += 1;
-        self.bytes += stored.value().map_or(0, <[u8]>::len);
-        let has_read_enough = !self.request.is_thorough && (self.records >= LEAST_RECORDS || self.bytes >= LEAST_BYTES);
-        if has_read_enough && self.started.elapsed() > SEARCH_TIME {
-            ControlFlow::Break(())
-        } else {
-            ControlFlow::Continue(())
-        }
+    if stories.len() >= MOST_EVENTS {
+        return false;
     }
+    let mut story = of_record(topic, stored);
+    story.add_copy(topic, stored);
+    stories.push(story);
+    true
 }
 
 fn of_record(topic: &str, stored: &Stored<'_>) -> Story {

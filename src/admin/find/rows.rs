@@ -90,7 +90,7 @@ async fn select(
             (by_index, Matches::Unknown) if is_answered => {
                 let roles: Vec<&str> = others.roles().map(Role::setting).collect();
                 not_searched.push(format!(
-                    "The {} of {}, for want of an index. --thorough reads the whole table.",
+                    "The {} of {}, because no index finds them. --thorough reads the whole table.",
                     roles.join(" and the "),
                     selection.table.name
                 ));

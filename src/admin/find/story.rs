@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use crate::admin::selectors::unwrapped;
 use crate::mapping::Record;
-use crate::mapping::cloudevents::comparable;
+use crate::mapping::cloudevents::{TIME_HEADER, comparable};
 use crate::sink::kafka::reading::Stored;
 
 const MOST_COPIES: usize = 100;
@@ -60,6 +60,8 @@ pub(crate) struct Story {
     pub(crate) copies: Vec<Copy>,
     /// What its row gives today.
     pub(super) record: Option<Record>,
+    /// Another database may have sent an event with its id to its topic.
+    pub(super) has_shared_id: bool,
     /// Where it may have been sent.
     pub(super) topics: BTreeSet<String>,
     /// Its records are stamped with one of these times, or a little later, unless they were late or replayed.
@@ -86,6 +88,9 @@ impl Story {
 
     /// The id alone does not tell, since another table or another database may use it too.
     pub(super) fn owns(&self, stored: &Stored<'_>) -> bool {
+        if self.has_shared_id && (self.key.as_deref() != stored.key() || !self.has_content_of(stored)) {
+            return false;
+        }
         let Some(record) = &self.record else {
             return match (&self.id, stored.id()) {
                 (Some(own), Some(id)) => own.as_bytes() == unwrapped(id),
@@ -100,6 +105,29 @@ impl Story {
         match (record.headers().find(|(name, _)| *name == "id").and_then(|(_, id)| id), stored.id()) {
             (Some(own), Some(id)) => unwrapped(own) == unwrapped(id),
             _ => !self.differs_from(stored),
+        }
+    }
+
+    /// Whether the value and the headers are those that its row gives, as far as it gives any.
+    fn has_content_of(&self, stored: &Stored<'_>) -> bool {
+        let is_steady = |(name, _): &(&str, _)| !["id", "lsn", TIME_HEADER, "traceparent"].contains(name);
+        let mut headers = self.record.iter().flat_map(Record::headers).filter(is_steady);
+        !self.differs_from(stored) && headers.all(|own| stored.headers().any(|header| header == own))
+    }
+
+    /// Says so if nothing in its copies tells that this database sent them.
+    pub(super) fn doubt_copies(&mut self, database: &str) {
+        let names_database = |(_, value): (&str, Option<&[u8]>)| {
+            value.is_some_and(|value| String::from_utf8_lossy(value).contains(database))
+        };
+        if self.has_shared_id
+            && !self.copies.is_empty()
+            && !self.record.iter().flat_map(Record::headers).any(names_database)
+        {
+            let doubt = "If another database has an event with the same id and content, a copy may be that one's. \
+                `outbox-relay verify --key` compares the databases.";
+            self.reason =
+                Some(self.reason.take().map_or_else(|| doubt.to_owned(), |reason| format!("{reason} {doubt}")));
         }
     }
 

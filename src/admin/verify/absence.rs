@@ -15,6 +15,9 @@ use std::time::Duration;
 use super::digest::{Digest, Route};
 use super::report::Fate;
 
+/// How much older than its row a record is taken to be at most, since an application may date its rows by its own clock.
+pub(super) const CLOCK_SLACK_MS: i64 = 600_000;
+
 #[derive(Debug, Clone, Default)]
 pub(super) struct TopicFacts {
     pub(super) retention: Option<Duration>,
@@ -24,6 +27,10 @@ pub(super) struct TopicFacts {
     pub(super) has_rows_without_id: bool,
     /// Some of its rows share a key, or may.
     pub(super) has_shared_keys: bool,
+    /// Another database or table may have sent it records with the ids of its rows.
+    pub(super) has_shared_ids: bool,
+    /// The timestamp of its newest record that has no id and that no row accounts for, if there is any.
+    pub(super) newest_stray: Option<Option<i64>>,
     /// A column gives its records' timestamps, so they do not tell what came first.
     pub(super) has_own_times: bool,
     /// Some of its records name a schema that the registry does not give.
@@ -77,6 +84,16 @@ impl TopicFacts {
     /// Whether a record with this timestamp was surely made before the row.
     fn precedes(&self, time_ms: Option<i64>, row: &Digest) -> bool {
         !self.has_own_times && time_ms.zip(row.written_us).is_some_and(|(time, written)| time < written / 1000)
+    }
+
+    /// Whether what is dated so belongs to an earlier event of another database or table, though it has this row's id.
+    pub(super) fn is_anothers_by_time(&self, time_ms: Option<i64>, row: &Digest) -> bool {
+        self.has_shared_ids && self.precedes(time_ms.map(|time| time.saturating_add(CLOCK_SLACK_MS)), row)
+    }
+
+    /// Whether a record that no row accounts for may be this row's event, which a poller has sent in another form.
+    pub(super) fn may_have_other_form_of(&self, row: &Digest) -> bool {
+        self.newest_stray.is_some_and(|time_ms| !self.precedes(time_ms, row))
     }
 
     /// The partitions that a row can have gone to. The topic may have had fewer then.

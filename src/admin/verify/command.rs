@@ -4,14 +4,16 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::absence::CLOCK_SLACK_MS;
 use super::matching::Matcher;
 use super::periods::Periods;
 use super::records::{Records, Search};
 use super::repair::Repair;
 use super::report::{Fate, Listed, Noted, Report, Tally};
 use super::rows::{Digested, RowSource};
+use super::spill::Spill;
 use super::standing::EXTRAS;
-use super::{difference, versions};
+use super::{difference, neighbours, versions};
 use crate::admin::outlet::Outlet;
 use crate::admin::selectors::Selectors;
 use crate::clock::unix_time_us;
@@ -26,8 +28,6 @@ use crate::telemetry::Health;
 
 /// Without a relay's state nothing says which rows are on their way, so another program gets this long to send them.
 const GRACE_TIME: Duration = Duration::from_secs(3);
-/// How much older than its row a record is first assumed to be, at most.
-const CLOCK_SLACK_MS: i64 = 600_000;
 
 pub(crate) struct Verify {
     pub(crate) rows: Selectors,
@@ -36,6 +36,8 @@ pub(crate) struct Verify {
     pub(crate) rate: Option<NonZeroU32>,
     /// Events that were sent to another cluster or topic are judged too.
     pub(crate) ignores_moves: bool,
+    /// The settings of the fleet, if the database is in one.
+    pub(crate) fleet: Option<Settings>,
 }
 
 impl Verify {
@@ -52,15 +54,22 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
         schemas.allow_deferral();
     }
     let cluster = Arc::new(Cluster::new(settings, &Health::quiet())?);
-    let mut source = RowSource::open(settings, &request.rows, request.ignores_moves).await?;
+    let mut source = RowSource::open(settings, &request.rows, request.ignores_moves, request.fleet.is_some()).await?;
     source.outboxes.identify(&cluster).await?;
     let mut changes: Vec<String> = source.outboxes.periods.iter().flat_map(Periods::changes).collect();
     changes.sort();
     changes.dedup();
-    // A glance settles most runs. It reads only the chosen rows, and with `--since` or `--key` only the recent records.
+    // A glance settles most runs. It reads only the chosen rows, and with `--since` or `--key` only the likely records.
     let (mut tally, mut records) = compare(&cluster, &mut source, settings, request, true, &progress).await?;
     let is_widened = tally.has_absent() && source.widen(&tally.topics_with_absent);
-    if is_widened || tally.has_absent() && request.starts_late() {
+    let may_be_unread = tally.has_absent() && request.starts_late()
+        || records.is_partial && tally.has_any(&[Fate::Different, Fate::Expired, Fate::Compacted]);
+    if is_widened || may_be_unread {
+        (tally, records) = compare(&cluster, &mut source, settings, request, false, &progress).await?;
+    }
+    // A poller's records have no id, and their JSON may be written in another way.
+    if tally.has_strays && (tally.has_absent() || tally.has_any(&[Fate::Different])) {
+        source.parses_json = true;
         (tally, records) = compare(&cluster, &mut source, settings, request, false, &progress).await?;
     }
     for &number in &tally.topics_with_absent {
@@ -79,7 +88,9 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
             );
         }
     }
-    let Records { by_key, keys_found, topics, digests } = records;
+    let Records { by_key, keys_found, topics, digests, is_partial } = records;
+    let rewritten = tally.rewritten;
+    let may_have_other_forms = tally.may_have_other_forms || !source.outboxes.has_relay;
     let unknown_keys = source.rowless_keys.iter().filter(|key| !keys_found.contains(*key)).cloned().collect();
     drop(digests);
     let mut report = match tally.lost.take().filter(|lost| !lost.is_empty()) {
@@ -103,7 +114,7 @@ pub(crate) async fn verify(settings: &Settings, request: &Verify, progress: impl
         }
     };
     report.listed.extend(by_key);
-    Ok(Report { unknown_keys, changes, ..report })
+    Ok(Report { unknown_keys, changes, may_have_other_forms, rewritten, is_partial, ..report })
 }
 
 async fn compare(
@@ -116,8 +127,16 @@ async fn compare(
 ) -> Result<(Tally, Records)> {
     let selectors = &request.rows;
     let started = Instant::now();
-    let Digested { rows, count, oldest_ms, names } =
+    let Digested { rows, count, oldest_ms, names, expected } =
         source.digest_all(settings, |read, all| progress(read, 2 * all)).await?;
+    let since_ms = oldest_ms.map(|time| time.saturating_sub(CLOCK_SLACK_MS));
+    let mut theirs = Spill::new();
+    if let Some(fleet) = &request.fleet {
+        let is_dated = selectors.since.is_some() && !settings.rules.has_own_times();
+        let since = since_ms.filter(|_| is_dated).and_then(|time| jiff::Timestamp::from_millisecond(time).ok());
+        theirs =
+            neighbours::digest(source, fleet, settings, &selectors.keys, since.map(|time| time.to_string())).await?;
+    }
     if !source.outboxes.has_relay && count > 0 {
         tokio::time::sleep_until((started + GRACE_TIME).into()).await;
     }
@@ -127,17 +146,15 @@ async fn compare(
             source.topic_number(topic);
         }
     }
+    let reads_part = is_glance && request.starts_late() && source.rowless_keys.is_empty();
     let search = Search {
         topics: source.topics.clone(),
         header_names: source.header_names.clone(),
         keys: source.rowless_keys.clone(),
         names,
-        since_ms: match oldest_ms {
-            Some(time) if is_glance && request.starts_late() && source.rowless_keys.is_empty() => {
-                Some(time.saturating_sub(CLOCK_SLACK_MS))
-            }
-            _ => None,
-        },
+        since_ms: since_ms.filter(|_| reads_part),
+        expected: expected.filter(|_| reads_part),
+        parses_json: source.parses_json,
         schemas: settings.rules.schemas.clone(),
         latecomers: source.latecomers.clone(),
     };
@@ -155,13 +172,15 @@ async fn compare(
     }
     let rows = versions::rows_as_sent(source, settings, rows, &records).await?;
     let mut tally = Tally::new(!selectors.keys.is_empty(), request.is_repair);
-    Matcher::run(&rows, &records.digests, source.facts.clone(), unix_time_us() / 1000, &mut tally)?;
+    Matcher::run([&rows, &theirs, &records.digests], source.facts.clone(), unix_time_us() / 1000, &mut tally)?;
     Ok((tally, records))
 }
 
-/// Empty unless the event is different.
+/// Empty unless the event has a record that is unlike its row.
 async fn differences(cluster: &Arc<Cluster>, source: &RowSource, event: &Event, noted: Noted) -> Vec<String> {
-    let (Fate::Different, Some((partition, offset))) = (noted.fate, noted.location) else { return Vec::new() };
+    let (Fate::Different | Fate::Ambiguous, Some((partition, offset))) = (noted.fate, noted.location) else {
+        return Vec::new();
+    };
     if let Some(own) = noted.own_partition {
         return vec![format!("the partition: kafka has {partition}, and the row gives {own}")];
     }

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
+use super::json;
 use crate::admin::replay::ADDED_HEADERS;
 use crate::admin::selectors::unwrapped;
 use crate::config::Partitioner;
@@ -69,6 +70,11 @@ impl Route {
         }
     }
 
+    /// Whether it can give this partition, in a topic that has this many.
+    pub(in crate::admin) fn may_lead_to(self, partition: usize, partitions: usize) -> bool {
+        self.among(partitions).is_none_or(|own| own == partition)
+    }
+
     /// The partition, in a topic that has this many.
     pub(in crate::admin) fn among(self, partitions: usize) -> Option<usize> {
         match self {
@@ -90,6 +96,8 @@ pub(super) struct Digest {
     pub(super) key: u64,
     /// Of the key and the value.
     pub(super) body: u64,
+    /// The same, or [that of its JSON](Self::with_json). A row and a record that no id pairs are compared by this.
+    pub(super) meaning: u64,
     pub(super) headers: u64,
     pub(super) topic: u32,
     /// A record's partition.
@@ -112,7 +120,7 @@ pub(super) struct Digest {
 }
 
 impl Digest {
-    pub(super) const BYTES: usize = 88;
+    pub(super) const BYTES: usize = 96;
     /// The topic of a row that gives no record.
     pub(super) const NO_TOPIC: u32 = u32::MAX;
 
@@ -129,13 +137,8 @@ impl Digest {
         mut is_compared: impl FnMut(&str) -> bool,
     ) -> Self {
         let key = hash((topic, key));
-        let mut digest = Self {
-            key,
-            body: hash((key, cloudevents::comparable(value))),
-            topic,
-            is_tombstone: value.is_none(),
-            ..Self::default()
-        };
+        let body = hash((key, cloudevents::comparable(value)));
+        let mut digest = Self { key, body, meaning: body, topic, is_tombstone: value.is_none(), ..Self::default() };
         for (name, value) in headers.take_while(|(name, _)| *name != ADDED_HEADERS) {
             match name {
                 // The wrong converter shows as a difference.
@@ -151,6 +154,12 @@ impl Digest {
             }
         }
         digest
+    }
+
+    /// Makes its meaning the same for every way of writing this value, if that is JSON.
+    pub(super) fn with_json(self, value: Option<&[u8]>) -> Self {
+        let meaning = cloudevents::comparable(value).and_then(json::meaning);
+        Self { meaning: meaning.map_or(self.body, |meaning| hash((self.key, meaning))), ..self }
     }
 
     /// The same for a row and its record.
@@ -183,6 +192,7 @@ impl Digest {
             self.id.unwrap_or(0),
             self.key,
             self.body,
+            self.meaning,
             self.headers,
             u64::from(self.topic) << 32 | u64::from(self.partition.cast_unsigned()),
             self.position.cast_unsigned(),
@@ -196,13 +206,14 @@ impl Digest {
     }
 
     pub(super) fn decode(bytes: &[u8; Self::BYTES]) -> Self {
-        let [id, key, body, headers, whereabouts, position, time_ms, tag, written_us, route, flags] =
+        let [id, key, body, meaning, headers, whereabouts, position, time_ms, tag, written_us, route, flags] =
             std::array::from_fn(|word| u64::from_ne_bytes(bytes.as_chunks().0[word]));
         let [has_id, has_time, is_dated, is_tombstone, is_chosen, status, route_kind, is_delayed] = flags.to_ne_bytes();
         Self {
             id: (has_id == 1).then_some(id),
             key,
             body,
+            meaning,
             headers,
             topic: (whereabouts >> 32) as u32,
             partition: (whereabouts as u32).cast_signed(),

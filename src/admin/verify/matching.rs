@@ -17,6 +17,7 @@ pub(super) struct Matcher<'a> {
     tally: &'a mut Tally,
     rows_left: Spill,
     records_left: Spill,
+    neighbours_left: Spill,
     /// These three are in buckets by key. The rows of compacted topics that have a record carry its timestamp.
     survivors: Spill,
     strangers: Spill,
@@ -33,31 +34,53 @@ struct Copies {
     /// How many rows have that content, and how many of those are said to be delivered.
     rows: u64,
     delivered_rows: u64,
+    twins: Twins,
     taken_by_delivered: u64,
     taken_by_others: u64,
 }
 
+/// How many rows of other databases have the same content as a row.
+#[derive(Clone, Copy, Default)]
+struct Twins {
+    /// Each of these should have a record.
+    sent: u64,
+    /// Any of these may have one.
+    all: u64,
+}
+
 impl<'a> Matcher<'a> {
+    /// `neighbours` are the rows of other databases. They account for records, and get no fate.
     pub(super) fn run(
-        rows: &Spill,
-        records: &Spill,
+        [rows, neighbours, records]: [&Spill; 3],
         topics: Vec<TopicFacts>,
         now_ms: i64,
         tally: &'a mut Tally,
     ) -> Result<()> {
-        let [rows_left, records_left, survivors, strangers, absent] = std::array::from_fn(|_| Spill::new());
+        let [rows_left, records_left, neighbours_left, survivors, strangers, absent] =
+            std::array::from_fn(|_| Spill::new());
         let no_topic = TopicFacts::default();
-        let mut matcher =
-            Self { topics, no_topic, now_ms, tally, rows_left, records_left, survivors, strangers, absent };
+        let mut matcher = Self {
+            topics,
+            no_topic,
+            now_ms,
+            tally,
+            rows_left,
+            records_left,
+            neighbours_left,
+            survivors,
+            strangers,
+            absent,
+        };
         for bucket in 0..BUCKETS {
-            matcher.by_id(rows, records, bucket)?;
+            matcher.by_id(rows, neighbours, records, bucket)?;
         }
         let rows = std::mem::replace(&mut matcher.rows_left, Spill::new());
         let records = std::mem::replace(&mut matcher.records_left, Spill::new());
+        let neighbours = std::mem::replace(&mut matcher.neighbours_left, Spill::new());
         for bucket in 0..BUCKETS {
-            matcher.by_content(&rows, &records, bucket)?;
+            matcher.by_content(&rows, &neighbours, &records, bucket)?;
         }
-        drop((rows, records));
+        drop((rows, neighbours, records));
         for bucket in 0..BUCKETS {
             matcher.by_key(bucket)?;
         }
@@ -66,6 +89,14 @@ impl<'a> Matcher<'a> {
 
     fn facts(&self, digest: &Digest) -> &TopicFacts {
         self.topics.get(digest.topic as usize).unwrap_or(&self.no_topic)
+    }
+
+    /// Compaction keeps one of two records that are alike, and then that serves for both.
+    fn add_twin(&self, twins: &mut Twins, twin: &Digest) {
+        let facts = self.facts(twin);
+        let may_be_gone = facts.is_compacted() || is_older(twin.time_ms, facts.retention, self.now_ms);
+        twins.sent += u64::from(twin.status == RowStatus::Delivered && !may_be_gone);
+        twins.all += 1;
     }
 
     /// `record` is the row's first, and `is_on_partition` tells whether a partition has one of its records.
@@ -77,7 +108,9 @@ impl<'a> Matcher<'a> {
         is_on_partition: impl Fn(usize) -> bool,
     ) -> Result<()> {
         let Some(facts) = self.topics.get_mut(row.topic as usize) else { return Ok(()) };
-        let own_partition = facts.partition_of(row).filter(|own| fate != Fate::Different && !is_on_partition(*own));
+        let own_partition = facts
+            .partition_of(row)
+            .filter(|own| !matches!(fate, Fate::Different | Fate::Ambiguous) && !is_on_partition(*own));
         facts.has_misplaced |= own_partition.is_some();
         let head = facts.partitions.get_mut(record.partition as usize).and_then(|partition| partition.head.as_mut());
         if let Some(head) = head.filter(|head| head.offset == record.position) {
@@ -90,7 +123,7 @@ impl<'a> Matcher<'a> {
         Ok(())
     }
 
-    fn by_id(&mut self, rows: &Spill, records: &Spill, bucket: usize) -> Result<()> {
+    fn by_id(&mut self, rows: &Spill, neighbours: &Spill, records: &Spill, bucket: usize) -> Result<()> {
         // Each record, and whether a row has claimed it.
         let mut with_id: Vec<(Digest, bool)> = Vec::new();
         records.for_each(bucket, |record| match record.id {
@@ -98,43 +131,71 @@ impl<'a> Matcher<'a> {
                 with_id.push((record, false));
                 Ok(())
             }
-            None => self.records_left.push(record.body, &record),
+            None => self.records_left.push(record.meaning, &record),
         })?;
         with_id.sort_by_key(|(record, _)| record.id);
+        let mut theirs = HashMap::<u64, Vec<Digest>>::new();
+        neighbours.for_each(bucket, |row| {
+            if row.id.is_none() {
+                return self.neighbours_left.push(row.meaning, &row);
+            }
+            theirs.entry(row.content()).or_default().push(row);
+            Ok(())
+        })?;
         let mut unlike = Vec::new();
         rows.for_each(bucket, |row| {
             let namesakes = namesakes(&mut with_id, &row);
-            let is_equal = |record: &Digest| (record.body, record.headers) == (row.body, row.headers);
+            let facts = self.facts(&row);
+            let mut equal = Vec::new();
             for (record, is_claimed) in namesakes.iter_mut() {
-                *is_claimed |= is_equal(record);
+                if (record.body, record.headers) == (row.body, row.headers)
+                    && !facts.is_anothers_by_time(record.time_ms, &row)
+                {
+                    *is_claimed = true;
+                    equal.push(*record);
+                }
             }
-            let equal = namesakes.iter().map(|(record, _)| record).filter(|record| is_equal(record));
-            let Some(first) = equal.clone().next() else {
-                return if namesakes.is_empty() {
-                    self.rows_left.push(row.body, &row)
-                } else {
+            let mut twins = Twins::default();
+            for twin in theirs.get(&row.content()).into_iter().flatten() {
+                if !facts.is_anothers_by_time(twin.time_ms, &row) {
+                    self.add_twin(&mut twins, twin);
+                }
+            }
+            let fate = match equal.len() as u64 {
+                0 if !namesakes.is_empty() => {
                     unlike.push(row);
-                    Ok(())
-                };
+                    return Ok(());
+                }
+                count if count > twins.all + 1 => Fate::Duplicated,
+                count if count > twins.sent => Fate::Found,
+                1.. if row.status == RowStatus::Delivered => Fate::Ambiguous,
+                _ => return self.rows_left.push(row.meaning, &row),
             };
-            let fate = if equal.clone().count() > 1 { Fate::Duplicated } else { Fate::Found };
-            let newest_ms = equal.clone().filter_map(|record| record.time_ms).max();
-            self.found(&row, fate, (first, newest_ms), |own| {
-                equal.clone().any(|record| record.partition as usize == own)
+            let newest_ms = equal.iter().filter_map(|record| record.time_ms).max();
+            self.found(&row, fate, (&equal[0], newest_ms), |own| {
+                equal.iter().any(|record| record.partition as usize == own)
             })
         })?;
-        // Two tables may use one id, so a record that is another row's makes no difference.
+        // Two tables or databases may use one id, so a record that is another row's makes no difference.
         for row in unlike {
-            match namesakes(&mut with_id, &row).iter().find(|(_, is_claimed)| !is_claimed) {
+            let facts = self.facts(&row);
+            let is_anothers = |record: &Digest| {
+                theirs.contains_key(&record.content())
+                    || facts.has_shared_ids && record.key != row.key
+                    || facts.is_anothers_by_time(record.time_ms, &row)
+            };
+            let fate = if facts.has_shared_ids { Fate::Ambiguous } else { Fate::Different };
+            match namesakes(&mut with_id, &row).iter().find(|(record, is_claimed)| !is_claimed && !is_anothers(record))
+            {
                 Some((record, _)) if row.status == RowStatus::Delivered => {
-                    self.found(&row, Fate::Different, (record, record.time_ms), |_| true)?
+                    self.found(&row, fate, (record, record.time_ms), |_| true)?
                 }
-                _ => self.rows_left.push(row.body, &row)?,
+                _ => self.rows_left.push(row.meaning, &row)?,
             }
         }
         for (record, _) in with_id.into_iter().filter(|(_, is_claimed)| !is_claimed) {
             if self.facts(&record).has_rows_without_id {
-                self.records_left.push(record.body, &Digest { id: None, ..record })?;
+                self.records_left.push(record.meaning, &Digest { id: None, ..record })?;
             } else if self.facts(&record).is_compacted() {
                 self.strangers.push(record.key, &record)?;
             }
@@ -142,21 +203,27 @@ impl<'a> Matcher<'a> {
         Ok(())
     }
 
-    fn by_content(&mut self, rows: &Spill, records: &Spill, bucket: usize) -> Result<()> {
-        let mut by_body = HashMap::<u64, Copies>::new();
+    fn by_content(&mut self, rows: &Spill, neighbours: &Spill, records: &Spill, bucket: usize) -> Result<()> {
+        let mut by_meaning = HashMap::<u64, Copies>::new();
         records.for_each(bucket, |record| {
-            by_body.entry(record.body).or_insert_with(|| Copies::new(record)).add(&record);
+            by_meaning.entry(record.meaning).or_insert_with(|| Copies::new(record)).add(&record);
             Ok(())
         })?;
         rows.for_each(bucket, |row| {
-            if let Some(copies) = by_body.get_mut(&row.body) {
+            if let Some(copies) = by_meaning.get_mut(&row.meaning) {
                 copies.rows += 1;
                 copies.delivered_rows += u64::from(row.status == RowStatus::Delivered);
             }
             Ok(())
         })?;
+        neighbours.for_each(bucket, |twin| {
+            if let Some(copies) = by_meaning.get_mut(&twin.meaning) {
+                self.add_twin(&mut copies.twins, &twin);
+            }
+            Ok(())
+        })?;
         rows.for_each(bucket, |row| {
-            let Some(copies) = by_body.get_mut(&row.body) else { return self.absent.push(row.key, &row) };
+            let Some(copies) = by_meaning.get_mut(&row.meaning) else { return self.absent.push(row.key, &row) };
             let Some(fate) = copies.take(&row) else {
                 // Of rows that are alike, none can say that the record is not its own.
                 if self.facts(&row).is_compacted() {
@@ -164,9 +231,16 @@ impl<'a> Matcher<'a> {
                 }
                 return self.absent.push(row.key, &row);
             };
+            self.tally.rewritten += u64::from(row.is_chosen && copies.first.body != row.body);
             self.found(&row, fate, (&copies.first, copies.newest_ms), |own| copies.partitions.contains(&(own as i32)))
         })?;
-        for copies in by_body.values().filter(|copies| copies.rows == 0) {
+        for copies in by_meaning.values().filter(|copies| copies.rows == 0) {
+            if copies.twins.all == 0
+                && let Some(facts) = self.topics.get_mut(copies.first.topic as usize)
+            {
+                facts.newest_stray = facts.newest_stray.max(Some(copies.newest_ms));
+                self.tally.has_strays = true;
+            }
             let facts = self.facts(&copies.first);
             if facts.is_compacted() || !facts.has_shared_keys {
                 self.strangers.push(copies.first.key, &Digest { time_ms: copies.newest_ms, ..copies.first })?;
@@ -215,6 +289,8 @@ impl<'a> Matcher<'a> {
             let stays_out =
                 matches!(fate, Fate::Parked | Fate::Discarded | Fate::Redirected | Fate::NoEvent | Fate::Scheduled);
             let is_repaired_too = fate == Fate::Missing && row.is_chosen;
+            let may_have_other_form = is_repaired_too && facts.may_have_other_form_of(&row);
+            self.tally.may_have_other_forms |= may_have_other_form;
             if !stays_out && !is_repaired_too {
                 rivals.last_unsettled = rivals.last_unsettled.max(Some(row.position));
             }
@@ -263,6 +339,7 @@ impl Copies {
             partitions: Vec::new(),
             rows: 0,
             delivered_rows: 0,
+            twins: Twins::default(),
             taken_by_delivered: 0,
             taken_by_others: 0,
         }
@@ -278,14 +355,17 @@ impl Copies {
 
     /// Gives a row one of the records. Rows that are said to be delivered have the first claim.
     fn take(&mut self, row: &Digest) -> Option<Fate> {
-        if row.status == RowStatus::Delivered && self.taken_by_delivered < self.count {
+        let owed = self.delivered_rows + self.twins.sent;
+        if row.status == RowStatus::Delivered && self.twins.sent > 0 && self.count < owed {
+            return Some(Fate::Ambiguous);
+        } else if row.status == RowStatus::Delivered && self.taken_by_delivered < self.count {
             self.taken_by_delivered += 1;
-        } else if row.status != RowStatus::Delivered && self.delivered_rows + self.taken_by_others < self.count {
+        } else if row.status != RowStatus::Delivered && owed + self.taken_by_others < self.count {
             self.taken_by_others += 1;
         } else {
             return None;
         }
-        let has_spare = self.taken_by_delivered + self.taken_by_others + self.rows <= self.count;
+        let has_spare = self.taken_by_delivered + self.taken_by_others + self.rows + self.twins.all <= self.count;
         Some(if has_spare { Fate::Duplicated } else { Fate::Found })
     }
 }
@@ -300,7 +380,11 @@ mod tests {
 
     /// Each word is an id or `-`, a key and a value, where `-` is a tombstone. Rows are a second apart, and each record has the
     /// time of the row with its id. A row that ends in `?` is pending, and one that ends in `!` is not chosen.
-    fn fates(mut facts: TopicFacts, rows: &str, records: &str) -> Vec<&'static str> {
+    fn fates(facts: TopicFacts, rows: &str, records: &str) -> Vec<&'static str> {
+        fates_beside(facts, rows, "", records)
+    }
+
+    fn fates_beside(mut facts: TopicFacts, rows: &str, neighbours: &str, records: &str) -> Vec<&'static str> {
         let digests = |words: &str, are_rows: bool| -> Vec<Digest> {
             let digest = |(position, word): (i64, &str)| {
                 let part = |index: usize| Some(&word.as_bytes()[index..=index]).filter(|part| *part != b"-");
@@ -317,11 +401,11 @@ mod tests {
             };
             (0..).zip(words.split_whitespace()).map(digest).collect()
         };
-        let [rows, records] = [digests(rows, true), digests(records, false)];
+        let [rows, neighbours, records] = [digests(rows, true), digests(neighbours, true), digests(records, false)];
         if let Some((partition, first)) = facts.partitions.first_mut().zip(records.first()) {
             partition.head = Some(Head { offset: 0, time_ms: first.time_ms, row: None });
         }
-        let [rows, records] = [rows, records].map(|digests| {
+        let spills = [rows, neighbours, records].map(|digests| {
             let mut spill = Spill::new();
             for digest in digests {
                 spill.push(bucket_by_id(&digest), &digest).unwrap();
@@ -329,7 +413,7 @@ mod tests {
             spill
         });
         let mut tally = Tally::new(true, false);
-        Matcher::run(&rows, &records, vec![facts], 10_000, &mut tally).unwrap();
+        Matcher::run(spills.each_ref(), vec![facts], 10_000, &mut tally).unwrap();
         tally.noted().iter().map(|noted| noted.fate.word()).collect()
     }
 
@@ -352,6 +436,25 @@ mod tests {
         assert_eq!(fates(shared_keys(), "1ka 2ka", "-ka -ka -ka"), ["duplicated", "found"]);
         assert_eq!(fates(TopicFacts::default(), "1ka 2ja", "-kx"), ["missing", "different"]);
         assert_eq!(fates(TopicFacts { has_rows_without_id: true, ..shared_keys() }, "-ka", "7ka"), ["found"]);
+    }
+
+    #[test]
+    fn each_row_of_another_database_accounts_for_one_record() {
+        for (row, neighbours, records, fate) in [
+            ("1ka", "1kb", "1kb", "missing"),
+            ("1ka", "", "1ja", "missing"),
+            ("1ka", "", "1kb", "ambiguous"),
+            ("1ka", "1ka", "1ka", "ambiguous"),
+            ("1ka?", "1ka", "1ka", "pending"),
+            ("1ka", "1ka?", "1ka", "found"),
+            ("1ka", "1ka", "1ka 1ka", "found"),
+            ("1ka", "1ka", "1ka 1ka 1ka", "duplicated"),
+            ("-ka", "-ka", "-ka", "ambiguous"),
+            ("-ka", "-ka", "-ka -ka", "found"),
+        ] {
+            let facts = TopicFacts { has_shared_ids: true, ..shared_keys() };
+            assert_eq!(fates_beside(facts, row, neighbours, records), [fate], "{row}, {neighbours}, {records}");
+        }
     }
 
     #[test]

@@ -7,7 +7,9 @@ mod absence;
 mod command;
 mod difference;
 mod digest;
+mod json;
 mod matching;
+mod neighbours;
 mod newer_records;
 mod periods;
 mod records;
@@ -20,6 +22,7 @@ mod versions;
 
 pub(crate) use command::{Verify, verify};
 pub(super) use digest::{Route, RowStatus};
+pub(super) use neighbours::is_of_database;
 pub(super) use periods::Place;
 pub(crate) use report::{Fate, Listed, Report};
 pub(super) use standing::{EXTRAS, Outboxes, Standing};

@@ -224,7 +224,8 @@ impl Periods {
             let (from, to) = (&period.brokers, &next.brokers);
             if !period.is_at(to) {
                 changes.push(match &period.cluster_id {
-                    None => format!("At {at}, kafka.brokers changed from {from} to {to}. The former never told their cluster's id, so the two count as one cluster."),
+                    None => format!("At {at}, kafka.brokers changed from {from} to {to}. The earlier brokers never gave their \
+                         cluster's id, so the two count as one cluster."),
                     Some(own) if next.cluster_id.as_ref() == Some(own) => format!("At {at}, kafka.brokers changed from {from} to {to}. Both have the cluster id {own}, so they count as one cluster."),
                     Some(own) => format!("At {at}, the relay moved from cluster {own} at {from} to cluster {} at {to}.", id(next)),
                 });

@@ -1,12 +1,12 @@
 //! The records' side: what each topic holds, and what it has lost.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::absence::{Head, PartitionFacts};
-use super::digest::{Digest, HeaderNames, bucket_by_id, hash};
+use super::digest::{Digest, HeaderNames, Route, bucket_by_id, hash};
 use super::report::{Fate, Listed};
 use super::spill::Spill;
 use crate::admin::selectors::{is_named, unwrapped};
@@ -28,9 +28,29 @@ pub(super) struct Search {
     /// If it is set, no row can be affected by a record unless the [`name_hash`] of its id or of its key is among these.
     pub(super) names: Option<HashSet<u64>>,
     pub(super) since_ms: Option<i64>,
+    /// If it is set, only the likeliest parts of a large topic are read.
+    pub(super) expected: Option<Vec<Expected>>,
+    pub(super) parses_json: bool,
     pub(super) schemas: Option<Arc<Schemas>>,
     /// The [`name_hash`] of each event that was sent out of its order, and so has an old timestamp.
     pub(super) latecomers: Arc<HashSet<u64>>,
+}
+
+/// Where a row's record should be.
+pub(super) struct Expected {
+    topic: u32,
+    route: Route,
+    times_ms: [Option<i64>; 2],
+}
+
+impl Expected {
+    pub(super) fn of(row: &Digest) -> Self {
+        Self {
+            topic: row.topic,
+            route: row.route,
+            times_ms: [row.time_ms, row.written_us.map(|written| written / 1000)],
+        }
+    }
 }
 
 pub(super) struct Records {
@@ -39,6 +59,8 @@ pub(super) struct Records {
     pub(super) by_key: Vec<Listed>,
     pub(super) keys_found: HashSet<String>,
     pub(super) topics: Vec<Contents>,
+    /// The seeking has left some records unread.
+    pub(super) is_partial: bool,
 }
 
 /// Of one topic. It has no partitions if it does not exist.
@@ -61,7 +83,22 @@ impl Search {
     pub(super) async fn run(self, cluster: &Arc<Cluster>, progress: impl Fn(u64)) -> Result<Records> {
         let read = Arc::<AtomicU64>::default();
         let (cluster, counter) = (cluster.clone(), read.clone());
-        let mut task = tokio::task::spawn_blocking(move || self.read_all(&TopicReader::new(&cluster)?, &counter));
+        let mut task = tokio::task::spawn_blocking(move || {
+            let reader = TopicReader::new(&cluster)?;
+            let topics = self.topics.iter().map(|_| Contents::default()).collect();
+            let mut records = Records {
+                digests: Spill::new(),
+                by_key: Vec::new(),
+                keys_found: HashSet::new(),
+                topics,
+                is_partial: false,
+            };
+            match &self.expected {
+                Some(expected) => self.seek(&reader, expected, &mut records)?,
+                None => self.read_all(&reader, &counter, &mut records)?,
+            }
+            Ok(records)
+        });
         loop {
             match tokio::time::timeout(Duration::from_millis(100), &mut task).await {
                 Ok(joined) => {
@@ -72,11 +109,54 @@ impl Search {
         }
     }
 
-    fn read_all(&self, reader: &TopicReader, read: &AtomicU64) -> Result<Records> {
-        let mut records =
-            Records { digests: Spill::new(), by_key: Vec::new(), keys_found: HashSet::new(), topics: Vec::new() };
+    fn take(&self, number: u32, stored: &Stored<'_>, records: &mut Records) -> Result<()> {
+        let contents = &mut records.topics[number as usize];
+        if let Some(schemas) = self.schemas.as_ref()
+            && contents.schemas.len() <= MOST_SCHEMAS
+        {
+            contents.schemas.extend(schemas.named_by(stored.key(), stored.value(), || stored.headers()));
+        }
+        if let Some(key) = self.keys.iter().find(|key| is_named(stored.key(), key)) {
+            let is_first = records.keys_found.insert(key.clone());
+            if is_first || records.by_key.len() < MOST_RECORDS_BY_KEY {
+                records.by_key.push(listed(&self.topics[number as usize], stored));
+            }
+        }
+        if self.names.as_ref().is_some_and(|names| !is_among(stored, names)) {
+            return Ok(());
+        }
+        let digest = Digest::of_record(number, stored, &self.header_names);
+        let digest = if self.parses_json { digest.with_json(stored.value()) } else { digest };
+        records.digests.push(bucket_by_id(&digest), &digest)
+    }
+
+    /// It can prove a record present, and never absent.
+    fn seek(&self, reader: &TopicReader, expected: &[Expected], records: &mut Records) -> Result<()> {
+        let (mut plans, mut numbers) = (BTreeMap::new(), HashMap::new());
         for (number, topic) in (0..).zip(&self.topics) {
-            let mut contents = Contents::default();
+            let own = || expected.iter().filter(|expected| expected.topic == number);
+            let is_likely = |partition, count| own().any(|expected| expected.route.may_lead_to(partition, count));
+            let mut times_ms: Vec<i64> = own().flat_map(|expected| expected.times_ms).flatten().collect();
+            times_ms.sort_unstable();
+            times_ms.dedup();
+            let (partitions, has_hidden) = reader.plan(topic, is_likely, &times_ms)?;
+            records.topics[number as usize].partitions = vec![PartitionFacts::default(); partitions.len()];
+            records.is_partial |= has_hidden;
+            plans.insert(topic.clone(), partitions);
+            numbers.insert(topic.as_str(), number);
+        }
+        let mut outcome = Ok(());
+        reader.read_likeliest(&mut plans, false, |topic, stored| {
+            if outcome.is_ok() {
+                outcome = self.take(numbers[topic], stored, records);
+            }
+        })?;
+        records.is_partial |= plans.values().flatten().any(|plan| !plan.unread().is_empty());
+        outcome
+    }
+
+    fn read_all(&self, reader: &TopicReader, read: &AtomicU64, records: &mut Records) -> Result<()> {
+        for (number, topic) in (0..).zip(&self.topics) {
             // For each partition, its head and how many records it has.
             let mut seen = HashMap::<i32, (Option<Head>, i64)>::new();
             let spans = reader.read(topic, self.since_ms.map_or(Start::Beginning, Start::Time), |stored| {
@@ -85,35 +165,20 @@ impl Search {
                 if head.is_none() && !is_among(&stored, &self.latecomers) {
                     *head = Some(Head { offset: stored.offset(), time_ms: stored.timestamp_ms(), row: None });
                 }
-                if let Some(schemas) = self.schemas.as_ref()
-                    && contents.schemas.len() <= MOST_SCHEMAS
-                {
-                    contents.schemas.extend(schemas.named_by(stored.key(), stored.value(), || stored.headers()));
-                }
-                if let Some(key) = self.keys.iter().find(|key| is_named(stored.key(), key)) {
-                    let is_first = records.keys_found.insert(key.clone());
-                    if is_first || records.by_key.len() < MOST_RECORDS_BY_KEY {
-                        records.by_key.push(listed(topic, &stored));
-                    }
-                }
                 read.fetch_add(1, Ordering::Relaxed);
-                if self.names.as_ref().is_some_and(|names| !is_among(&stored, names)) {
-                    return Ok(());
-                }
-                let digest = Digest::of_record(number, &stored, &self.header_names);
-                records.digests.push(bucket_by_id(&digest), &digest)
+                self.take(number, &stored, records)
             })?;
             // What was not read proves nothing, and leaves its rows missing until all is read.
             let is_whole = self.since_ms.is_none();
+            let contents = &mut records.topics[number as usize];
             for (partition, span) in (0..).zip(spans) {
                 let (head, count) = seen.remove(&partition).unwrap_or_default();
                 let has_gaps = is_whole && count < span.end - span.start;
                 contents.partitions.push(PartitionFacts { is_trimmed: is_whole && span.start > 0, has_gaps, head });
                 contents.ends.push(span.end);
             }
-            records.topics.push(contents);
         }
-        Ok(records)
+        Ok(())
     }
 }
 

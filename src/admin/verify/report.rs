@@ -11,6 +11,8 @@ pub(crate) enum Fate {
     /// A record has its id and other content, or is on another partition.
     Different,
     Duplicated,
+    /// The records that may be its own may just as well be those of another database or table.
+    Ambiguous,
     /// It has no record, and may have been among those that were trimmed.
     MaybeExpired,
     /// It has no record, and a newer event of its key may have replaced it.
@@ -46,7 +48,8 @@ pub(crate) enum Fate {
 impl Fate {
     pub(crate) const FAULTS: [Self; 3] = [Self::Missing, Self::Different, Self::Duplicated];
     /// These cannot be judged.
-    pub(crate) const UNDECIDED: [Self; 6] = [
+    pub(crate) const UNDECIDED: [Self; 7] = [
+        Self::Ambiguous,
         Self::MaybeExpired,
         Self::MaybeCompacted,
         Self::Superseded,
@@ -76,6 +79,7 @@ impl Fate {
             Self::Missing => "missing",
             Self::Different => "different",
             Self::Duplicated => "duplicated",
+            Self::Ambiguous => "ambiguous",
             Self::MaybeExpired => "maybe_expired",
             Self::MaybeCompacted => "maybe_compacted",
             Self::Superseded => "superseded",
@@ -142,6 +146,12 @@ pub(crate) struct Report {
     pub(crate) unknown_keys: Vec<String>,
     /// The moves and renames that the relay has stored, in sentences.
     pub(crate) changes: Vec<String>,
+    /// A poller or Debezium may have sent the missing events in another form than the settings give.
+    pub(crate) may_have_other_forms: bool,
+    /// The events that were found as JSON that is written in another way.
+    pub(crate) rewritten: u64,
+    /// Only the likeliest parts of the topics were read, so a duplicate may have gone uncounted.
+    pub(crate) is_partial: bool,
 }
 
 impl Report {
@@ -187,6 +197,11 @@ pub(super) struct Tally {
     pub(super) lost: Option<Vec<Lost>>,
     /// The topics with a row whose absence nothing explains for certain.
     pub(super) topics_with_absent: BTreeSet<u32>,
+    /// Some record has no id, and no row accounts for it.
+    pub(super) has_strays: bool,
+    /// Such a record may be that of a missing event.
+    pub(super) may_have_other_forms: bool,
+    pub(super) rewritten: u64,
 }
 
 impl Tally {
@@ -197,11 +212,18 @@ impl Tally {
             notes_every_fate,
             lost: will_repair.then(Vec::new),
             topics_with_absent: BTreeSet::new(),
+            has_strays: false,
+            may_have_other_forms: false,
+            rewritten: 0,
         }
     }
 
     pub(super) fn has_absent(&self) -> bool {
         !self.topics_with_absent.is_empty()
+    }
+
+    pub(super) fn has_any(&self, fates: &[Fate]) -> bool {
+        fates.iter().any(|fate| self.counts.contains_key(fate))
     }
 
     pub(super) fn add(&mut self, row: &Digest, fate: Fate, record: Option<&Digest>, own_partition: Option<usize>) {

@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use super::absence::TopicFacts;
 use super::digest::{Digest, HeaderNames, Route, RowStatus, bucket_by_id, hash};
+use super::neighbours::is_of_database;
 use super::periods::Place;
-use super::records::name_hash;
+use super::records::{Expected, name_hash};
 use super::spill::Spill;
 use super::standing::{EXTRAS, Outboxes, Standing};
 use crate::admin::selectors::{Selectors, has_key};
 use crate::config::{Partitioner, Settings};
 use crate::error::Result;
 use crate::mapping::schemas::SchemaIds;
-use crate::mapping::{Content, Event, Record, Role, Rules};
+use crate::mapping::{Content, Event, Record, Role, Rules, types};
 use crate::pipeline::TableScan;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::filter::Filter;
@@ -24,6 +25,8 @@ use crate::postgres::{Server, Sql};
 use crate::telemetry::Health;
 
 const MOST_NAMES: usize = 100_000;
+/// Each costs a question to Kafka.
+const MOST_SOUGHT: usize = 100;
 
 pub(super) struct RowSource {
     pub(super) server: Server,
@@ -32,6 +35,9 @@ pub(super) struct RowSource {
     pub(super) rowless_keys: Vec<String>,
     pub(super) outboxes: Outboxes,
     ignores_moves: bool,
+    is_in_fleet: bool,
+    /// Whether digests get [`Digest::with_json`], which is slow.
+    pub(super) parses_json: bool,
     rules: Rules,
     partitioner: Partitioner,
     has_own_times: bool,
@@ -66,6 +72,8 @@ pub(super) struct Digested {
     pub(super) oldest_ms: Option<i64>,
     /// The [`name_hash`] of each id and each key, if the rows are few and chosen by their keys.
     pub(super) names: Option<HashSet<u64>>,
+    /// Where their records should be, if they are very few and chosen by their keys.
+    pub(super) expected: Option<Vec<Expected>>,
 }
 
 fn outline_hash(outline: &Outline<'_>) -> u64 {
@@ -77,7 +85,12 @@ fn outline_hash(outline: &Outline<'_>) -> u64 {
 
 impl RowSource {
     /// With `ignores_moves`, each delivered row should have a record where the settings would send it today.
-    pub(super) async fn open(settings: &Settings, selectors: &Selectors, ignores_moves: bool) -> Result<Self> {
+    pub(super) async fn open(
+        settings: &Settings,
+        selectors: &Selectors,
+        ignores_moves: bool,
+        is_in_fleet: bool,
+    ) -> Result<Self> {
         let sql = Sql::connect(settings.target()?).await?.giving_way(Duration::MAX).await?;
         let mut outboxes = Outboxes::open(&sql, settings).await?;
         for index in 0..outboxes.selections.len() {
@@ -91,6 +104,8 @@ impl RowSource {
             selectors: selectors.clone(),
             rowless_keys: selectors.keys.clone(),
             ignores_moves,
+            is_in_fleet,
+            parses_json: false,
             rules: settings.rules.clone(),
             partitioner: settings.kafka.partitioner,
             has_own_times: settings.rules.has_own_times() && !settings.kafka.stamps_when_sent,
@@ -145,11 +160,16 @@ impl RowSource {
         Ok(())
     }
 
+    /// Whether a topic may have rows that are not chosen.
+    fn leaves_rows_out(&self) -> bool {
+        let Selectors { since, until, keys, .. } = &self.selectors;
+        since.is_some() || until.is_some() || !keys.is_empty()
+    }
+
     /// A row of a compacted topic may have been replaced by one that was not chosen. From now on those are read too, if any
     /// of these topics is compacted. Returns whether that adds rows.
     pub(super) fn widen(&mut self, topics: &BTreeSet<u32>) -> bool {
-        let Selectors { since, until, keys, .. } = &self.selectors;
-        if since.is_none() && until.is_none() && keys.is_empty() {
+        if !self.leaves_rows_out() {
             return false;
         }
         let compacted =
@@ -176,7 +196,8 @@ impl RowSource {
     pub(super) async fn digest_all(&mut self, settings: &Settings, progress: impl Fn(u64, u64)) -> Result<Digested> {
         // Under another schema, a row may have had another key.
         let names = (!self.selectors.keys.is_empty() && settings.rules.schemas.is_none()).then(HashSet::new);
-        let mut digested = Digested { rows: Spill::new(), count: 0, oldest_ms: None, names };
+        let expected = (!self.selectors.keys.is_empty()).then(Vec::new);
+        let mut digested = Digested { rows: Spill::new(), count: 0, oldest_ms: None, names, expected };
         let schemas = settings.rules.schemas.as_ref().filter(|schemas| !schemas.is_pinned());
         let mut scan = self.scan(settings);
         let mut read = 0;
@@ -193,6 +214,10 @@ impl RowSource {
                     let ids = record.headers().filter(|(name, _)| *name == "id").map(|(_, id)| id);
                     names.extend(ids.chain([None]).map(|id| name_hash(id, record.key())));
                 }
+                if let Some(expected) = &mut digested.expected {
+                    expected.push(Expected::of(&digest));
+                }
+                digested.expected.take_if(|expected| expected.len() > MOST_SOUGHT);
                 digested.names.take_if(|names| names.len() > MOST_NAMES);
                 if let (Some(schemas), Content::Record(record)) = (schemas, &event.content) {
                     let ids = schemas.named_by(record.key(), record.value(), || record.headers());
@@ -238,7 +263,7 @@ impl RowSource {
                 if let Ok(topic) = self.rules.admit_topic(topic.map(str::as_bytes)) {
                     self.topic_number(topic);
                 }
-                Digest { body: tag, key: tag, topic: Digest::NO_TOPIC, time_ms, ..Digest::default() }
+                Digest { body: tag, meaning: tag, key: tag, topic: Digest::NO_TOPIC, time_ms, ..Digest::default() }
             }
         };
         let outline =
@@ -275,13 +300,23 @@ impl RowSource {
         }
     }
 
+    /// Whether the relay may have sent other events to this record's topic, whose rows are not among those that are judged.
+    fn has_unread_rivals(&self, record: &Record) -> bool {
+        let of_other_database = self.is_in_fleet && !is_of_database(record.topic(), &self.rules);
+        let of_other_table = self.table_keys.len() > 1 && self.leaves_rows_out() && record.id().is_some();
+        self.outboxes.has_relay && (of_other_database || of_other_table)
+    }
+
     fn digest_record(&mut self, record: &Record, table: usize, time_ms: Option<i64>) -> Digest {
         let topic = self.topic_number(record.topic());
         let digest =
             Digest::of(topic, record.key(), record.value(), record.headers(), |name| self.header_names.add(name));
+        let digest = if self.parses_json { digest.with_json(record.value()) } else { digest };
+        let has_shared_id = !record.id().is_some_and(types::is_uuid) && self.has_unread_rivals(record);
         let facts = &mut self.facts[topic as usize];
+        facts.has_shared_ids |= has_shared_id;
         facts.has_rows_without_id |= digest.id.is_none();
-        facts.has_shared_keys |= !has_unique_keys(&self.outboxes.selections[table].table);
+        facts.has_shared_keys |= has_shared_id || !has_unique_keys(&self.outboxes.selections[table].table);
         let route = Route::of(record, self.partitioner);
         Digest { route, time_ms: if self.has_own_times { Some(record.timestamp_ms()) } else { time_ms }, ..digest }
     }

@@ -12,7 +12,7 @@ const EXAMPLES: &str = "\
 Examples:
   outbox-relay find order-7-placed
   outbox-relay find 0b6e1c0e-6f0a-4d55-9c58-0d1f6c2f7a11 --json
-  outbox-relay find order-7-placed --topic orders --around 3d    its row was deleted
+  outbox-relay find order-7-placed --topic orders --around 3d    for an event whose row was deleted
 
 It exits 1 if nothing is known of the event.";
 
@@ -36,12 +36,13 @@ pub(in crate::cli) struct Args {
     json: bool,
 }
 
-pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<()> {
+pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, is_in_fleet: bool) -> Result<()> {
     let request = Find {
         id_or_key: args.id_or_key.clone(),
         topics: args.topic.clone(),
         around: args.around.clone(),
         is_thorough: args.thorough,
+        is_in_fleet,
     };
     let found = Box::pin(find::find(settings, &request)).await?;
     if args.json { print_json(&found_json(&found)) } else { print_found(&found) }?;

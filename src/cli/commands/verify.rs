@@ -27,7 +27,7 @@ pub(in crate::cli) struct Args {
     /// Repair no more than this many events a second
     #[arg(long, value_name = "N", requires = "repair")]
     rate: Option<NonZeroU32>,
-    /// Judge also the events that the relay sent to another cluster, or under an earlier name of their topic
+    /// Also check the events that the relay sent to another cluster, or under an earlier name of their topic
     #[arg(long)]
     ignore_moves: bool,
     /// Print a JSON object
@@ -35,9 +35,14 @@ pub(in crate::cli) struct Args {
     json: bool,
 }
 
-pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<()> {
-    let request =
-        Verify { rows: (&args.rows).into(), is_repair: args.repair, rate: args.rate, ignores_moves: args.ignore_moves };
+pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, fleet: Option<&Settings>) -> Result<()> {
+    let request = Verify {
+        rows: (&args.rows).into(),
+        is_repair: args.repair,
+        rate: args.rate,
+        ignores_moves: args.ignore_moves,
+        fleet: fleet.cloned(),
+    };
     let report =
         output::with_progress(async |progress| Box::pin(verify::verify(settings, &request, progress)).await).await?;
     if args.json {
@@ -47,6 +52,14 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
     }
     report.withheld.check()?;
     match (report.count(Fate::Missing) - report.repaired, report.count(Fate::Different)) {
+        (0, 0) if report.count(Fate::Ambiguous) > 0 => Err(Error::setup(format!(
+            "{} events may be lost: their records cannot be told from those of another database or table that has the same ids",
+            report.count(Fate::Ambiguous)
+        ))
+        .with_hint(
+            "Ask their consumers, or send them with `outbox-relay replay --key`, which may repeat them. To tell later events \
+             apart, give each table's block a header such as: header.tenant = \"'{database}'\"",
+        )),
         (0, 0) if report.unknown_keys.is_empty() => Ok(()),
         (0, 0) => {
             let keys: Vec<String> = report.unknown_keys.iter().map(|key| format!("{key:?}")).collect();
@@ -63,10 +76,16 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings) -> Result<
         }
         (missing, different) => {
             let error = Error::setup(format!("{missing} events are missing from kafka, and {different} are different"));
-            Err(if missing > 0 && !args.repair {
-                error.with_hint("Add --repair to send the missing ones.")
-            } else {
+            Err(if missing == 0 || args.repair {
                 error
+            } else if report.may_have_other_forms {
+                error.with_hint(
+                    "Another program, such as a poller, may have sent them with another topic, key or value than the settings \
+                     give, and a repair would then send them a second time. First compare what `outbox-relay preview` shows \
+                     with that program's records. If an event is truly lost, `outbox-relay replay --key` sends it.",
+                )
+            } else {
+                error.with_hint("Add --repair to send the missing ones.")
             })
         }
     }
@@ -96,6 +115,19 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
             "{undecided} events cannot be judged, and a repair leaves them alone; `replay` sends any event"
         ))?;
     }
+    if report.rewritten > 0 {
+        print(format!(
+            "{} events were found as the same JSON with other spacing or order, as a poller may write it. The relay sends \
+             the text that Postgres gives.",
+            report.rewritten
+        ))?;
+    }
+    if report.is_partial {
+        print(
+            "Only the likeliest parts of the topics were read, so a late duplicate may not be counted. \
+             `outbox-relay find --thorough` lists every copy.",
+        )?;
+    }
     let moved: u64 = Fate::MOVED.into_iter().map(|fate| report.count(fate)).sum();
     if moved + report.count(Fate::Missing) > 0 {
         for change in &report.changes {
@@ -104,10 +136,10 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
     }
     if moved > 0 {
         print(format!(
-            "{moved} events are not here, and were not searched for where the relay sent them, so they are not \
-             proven safe. To check them, run `verify` with the settings of that time. If that cluster or topic has \
-             lost them, or nobody will read it, add --ignore-moves to count them as missing, which lets a repair \
-             send them here."
+            "{moved} events were not judged, and are not proven safe: the relay sent them to another cluster or topic, or \
+             may have, and `verify` did not look there. To check them, run `verify` with the settings of that time. A \
+             cluster that was destroyed and replaced looks just like a planned move. If that cluster or topic is gone, or \
+             nobody will read it, add --ignore-moves to count them as missing, which lets a repair send them here."
         ))?;
     }
     if report.repaired > 0 {
@@ -134,6 +166,7 @@ fn report_json(report: &Report) -> Value {
         object.insert(fate.word().to_owned(), report.count(fate).into());
     }
     object.insert("repaired".to_owned(), report.repaired.into());
+    object.insert("partly_read".to_owned(), report.is_partial.into());
     object.insert("unknown_keys".to_owned(), report.unknown_keys.clone().into());
     object.insert("changes".to_owned(), report.changes.clone().into());
     object.insert("events".to_owned(), report.listed.iter().map(event).collect());

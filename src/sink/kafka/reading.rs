@@ -1,5 +1,6 @@
 //! Reads back what topics hold, for `verify` and `find`.
 
+mod plan;
 mod seeking;
 
 use std::ops::Range;
@@ -12,6 +13,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::message::{BorrowedMessage, Headers};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
+pub(crate) use self::plan::Plan;
 use super::admin::Admin;
 use super::client::callbacks::Callbacks;
 use super::client::cluster::Cluster;

@@ -11,7 +11,7 @@ const BACKWARD_SHARE: i64 = 4;
 /// An unlikely partition begins this many circles later.
 const UNLIKELY_DELAY: u32 = 2;
 
-pub(super) struct Plan {
+pub(crate) struct Plan {
     /// In order.
     unread: Vec<Range<i64>>,
     /// The likeliest first.
@@ -58,11 +58,11 @@ impl Plan {
         }
     }
 
-    pub(super) fn unread(&self) -> &[Range<i64>] {
+    pub(crate) fn unread(&self) -> &[Range<i64>] {
         &self.unread
     }
 
-    pub(super) fn is_likely(&self) -> bool {
+    pub(crate) fn is_likely(&self) -> bool {
         self.is_likely
     }
 }
