@@ -127,6 +127,7 @@ impl Mapper {
         }
         self.frame_value(draft, layout, text(layout.subject), origin)?;
         if let Some(cloudevents) = &self.cloudevents {
+            draft.table = layout.table.as_deref();
             cloudevents.apply(draft, text(layout.date), origin.commit_time_us)?;
         }
         Ok(Some(draft.build(&mut self.arena)?))

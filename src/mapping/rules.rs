@@ -77,6 +77,7 @@ impl Rules {
         layout.routing = routing.transpose().map_err(Error::settings)?.map(Arc::new);
         if let Some(cloudevents) = &self.cloudevents {
             layout.date = layout.time_slot(Role::CreatedAt);
+            layout.table = Some(table.name.plain());
             let is_avro = self.router.as_ref().is_some_and(|router| router.value.format == debezium::Format::Avro);
             let has_id = layout.slot(Role::Id).is_some();
             cloudevents.check_table(&table.block, has_id, is_avro || layout.value_format.is_some())?;

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::blocks::describe;
+use crate::fleet::{fleet_rig, tenant};
 use crate::registry::python;
 use crate::support::*;
 use crate::tables::write;
@@ -142,4 +143,27 @@ fn the_routers_record_is_wrapped_and_a_date_without_a_zone_gets_the_one_that_is_
 
     rig.set("router.value.encoding", "avro").set("registry.url", format!("http://127.0.0.1:{}", free_port()));
     rig.cli("init").exits(2).says(r#"cloudevents.mode = "binary""#);
+}
+
+#[test]
+fn databases_and_tables_that_count_their_ids_from_one_get_a_source_each() {
+    let databases = ["tenant_a", "tenant_b"];
+    let mut rig = fleet_rig(Kafka::shared(), &databases);
+    rig.use_new_topic(&[]).set("cloudevents.source", "/shop").set("outbox.tables", vec!["orders", "refunds"]);
+    let in_each = |rig: &Rig, statement: &str| {
+        for database in databases {
+            let statements = ["orders", "refunds"].map(|table| statement.replace("TABLE", table)).join(";");
+            tenant(rig, database).batch_execute(&statements).unwrap();
+        }
+    };
+    in_each(&rig, "create table TABLE (id bigserial primary key, topic text, payload jsonb)");
+    rig.cli("init").exits(0).never_says("duplicate");
+    in_each(&rig, &format!("insert into TABLE (topic, payload) values ('{}', '1')", rig.topic));
+    rig.catch_up();
+    let mut events = read_by_sdk(&rig.records());
+    events.sort_by_key(|event| event["source"].to_string());
+    let sources = databases.map(|name| ["orders", "refunds"].map(|table| format!("/shop/{name}/public.{table}")));
+    assert_eq!(member(&events, "source"), json!(sources.concat()));
+    assert_eq!(member(&events, "id"), json!(["1", "1", "1", "1"]));
+    assert_eq!(counts(&rig, "--all --database tenant_b"), "2 found");
 }

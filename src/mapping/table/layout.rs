@@ -35,6 +35,8 @@ pub(crate) struct Layout {
     pub(crate) topic_prefix: String,
     /// The row's date, if that goes into the record.
     pub(in crate::mapping) date: Option<usize>,
+    /// Its table as `schema.name`, if that goes into the record.
+    pub(in crate::mapping) table: Option<String>,
     pub(in crate::mapping) routing: Option<Arc<Routing>>,
 }
 
@@ -88,6 +90,7 @@ impl Layout {
             subject: block.subject.as_ref().and_then(slot_of),
             topic_prefix: prefixed_topic.map(|(prefix, _)| prefix.to_owned()).unwrap_or_default(),
             date: None,
+            table: None,
             routing: None,
         };
         let find = |name: &str| columns.iter().position(|column| column.name == name);
@@ -110,7 +113,10 @@ impl Layout {
                 (None, None) => recognised.iter().filter_map(|name| find(name)).find(fits),
                 (None, Some("")) => None,
                 (None, Some(name)) => Some(find(name).filter(fits).ok_or_else(|| {
-                    refuse(format!("it has no column {name:?} of a type that suits outbox.columns.{setting}"), role)
+                    refuse(
+                        format!("the table has no column {name:?} of a type that suits outbox.columns.{setting}"),
+                        role,
+                    )
                 })?),
             };
         }
@@ -119,10 +125,16 @@ impl Layout {
         layout.binary_id = layout.slot(Role::Id).filter(is_binary);
         let is_given = |role| block.roles.contains_key(&role) || names.contains_key(&role);
         if layout.slot(Role::Topic).is_none() {
-            return Err(refuse("it has no topic column".to_owned(), Role::Topic));
+            return Err(refuse(
+                "the table has no topic column under a name that the relay recognises".to_owned(),
+                Role::Topic,
+            ));
         }
         if layout.slot(Role::Payload).is_none() && !block.roles.contains_key(&Role::Payload) {
-            return Err(refuse("it has no payload column".to_owned(), Role::Payload));
+            return Err(refuse(
+                "the table has no payload column under a name that the relay recognises".to_owned(),
+                Role::Payload,
+            ));
         }
         if !is_given(Role::Topic) && layout.index_of(Role::Topic) == find(AGGREGATE_TYPE) {
             layout.topic_prefix = "outbox.event.".to_owned();
@@ -154,7 +166,7 @@ impl Layout {
         };
         let Some(name) = name else { return Ok(None) };
         find(name).filter(fits).map(Some).ok_or_else(|| {
-        Error::settings(format!("not_before: it has no column {name:?} of type timestamptz or timestamp")).with_hint(
+        Error::settings(format!("not_before: the table has no column {name:?} of type timestamptz or timestamp")).with_hint(
             r#"Name such a column as not_before in its [[table]] block, or set not_before = "null" there to send each row at its commit."#,
         )
     })
