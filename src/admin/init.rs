@@ -156,8 +156,8 @@ async fn vet_tables(sql: &Sql, settings: &Settings, state: Option<&State>, exist
                 state.origin != SlotOrigin::Making && state.tables.iter().any(|known| known.is_of(&table))
             });
             let mut refusal = findings.mistakes.first().cloned();
-            if refusal.is_none() && !is_relayed && existing != Some(Existing::Skip) {
-                refusal = findings.check_stranded(sql, &table).await.err();
+            if refusal.is_none() && !is_relayed {
+                refusal = findings.check_stranded(sql, &table, existing).await.err();
             }
             let is_the_refusal =
                 |error: &&Error| refusal.as_ref().is_some_and(|refusal| refusal.message() == error.message());

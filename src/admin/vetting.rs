@@ -6,16 +6,17 @@ use crate::config::{Settings, quote};
 use crate::delivery::Evidence;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::advice::proposal::{self, setting};
+use crate::mapping::advice::stray_rows::{Outlook, StrayRows};
 use crate::mapping::advice::warnings::Mapping;
-use crate::mapping::{Content, Fragment, Mapped, Role, TableVersion, column_sql, is_legal_topic, types};
+use crate::mapping::{Clues, Content, Fragment, Mapped, Role, TableVersion, column_sql, is_legal_topic, types};
 use crate::pipeline::{Evaluator, RawRow};
 use crate::postgres::Sql;
 use crate::postgres::catalog::{Definition, Table};
 use crate::postgres::outbox::expressions::{self, Expressions};
-use crate::postgres::outbox::filter::Filter;
 use crate::postgres::outbox::mark_trial::{self, Fault};
 use crate::postgres::outbox::obstacles::Write;
-use crate::postgres::outbox::{clues, cursor, rows};
+use crate::postgres::outbox::{clues, cursor};
+use crate::postgres::setup::Existing;
 
 const TRIAL_ROWS: u32 = 10;
 
@@ -24,8 +25,7 @@ pub(crate) struct Findings {
     /// Each is certainly wrong.
     pub(crate) mistakes: Vec<Error>,
     pub(crate) warnings: Vec<Error>,
-    /// A status word that the relay does not know and that waiting rows seem to have, with the warning that names it.
-    stranded_word: Option<(String, Error)>,
+    clues: Vec<Clues>,
 }
 
 pub(crate) async fn propose(sql: &Sql, definition: &Definition) -> Result<String> {
@@ -72,13 +72,16 @@ pub(crate) async fn vet(sql: &Sql, definition: &Definition, table: &Table, setti
     let mapping = Mapping { layout: &table.layout, block: &table.block, names: &settings.rules.columns, clues: &clues };
     findings.mistakes.extend(mapping.unused_columns(&table.name.to_string(), definition.has_block).map(in_table));
     findings.warnings.extend(mapping.warnings().into_iter().map(in_table));
-    if let Some((warning, waiting)) = mapping.strange_words(&settings.status_words)
-        && table.status.is_some()
-    {
-        findings.stranded_word = waiting.map(|word| (word.to_owned(), in_table(warning.clone())));
+    if let Some(warning) = mapping.strange_words(&settings.status_words).filter(|_| table.status.is_some()) {
         findings.warnings.insert(0, in_table(warning));
     }
-    Ok(findings)
+    if let Some(strays) = table.status.as_ref().and_then(|status| StrayRows::of(status, &clues))
+        && findings.mistakes.is_empty()
+    {
+        let groups = clues::sampled_stray_groups(sql, table, &strays).await?;
+        findings.warnings.extend(strays.judge(&groups).map(|(_, warning)| in_table(warning)));
+    }
+    Ok(Findings { clues, ..findings })
 }
 
 impl Findings {
@@ -91,17 +94,22 @@ impl Findings {
         }
     }
 
-    /// Fails if rows seem to wait under a word that the relay does not know. A slot that took the table on would never send them.
-    pub(crate) async fn check_stranded(&self, sql: &Sql, table: &Table) -> Result<()> {
-        let Some((word, warning)) = &self.stranded_word else { return Ok(()) };
-        if !rows::any(sql, table, &Filter::with_status(table, word)).await? {
+    /// Fails if rows that are not pending may still be waiting. A slot that took the table on would never send them.
+    pub(crate) async fn check_stranded(&self, sql: &Sql, table: &Table, existing: Option<Existing>) -> Result<()> {
+        let most_tolerated = match existing {
+            Some(Existing::Skip) => return Ok(()),
+            Some(Existing::Send) => Outlook::Unknown,
+            None => Outlook::Finished,
+        };
+        let Some(strays) = table.status.as_ref().and_then(|status| StrayRows::of(status, &self.clues)) else {
             return Ok(());
+        };
+        match strays.judge(&clues::stray_groups(sql, table, &strays).await?) {
+            Some((outlook, refusal)) if outlook > most_tolerated => {
+                Err(refusal.during(format!("table {}", table.name)))
+            }
+            _ => Ok(()),
         }
-        let hint = format!(
-            "{} To leave the rows that are {word:?} unsent, give `--existing skip`.",
-            warning.hint().unwrap_or_default()
-        );
-        Err(warning.clone().with_hint(hint))
     }
 }
 

@@ -11,7 +11,7 @@ fn a_property_that_the_built_in_client_lacks_brings_librdkafka_or_is_refused() {
         let log = rig.catch_up().stderr;
         assert!(log.lines().next().unwrap().contains(words), "{log}");
     };
-    produces_with(&rig, "the built-in client, which");
+    produces_with(&rig, "producing with the built-in client");
     produces_with(rig.set("kafka.client", "librdkafka"), "librdkafka, because kafka.client");
     rig.unset("kafka.client").set("kafka.properties.debug", "broker").set("log.level", "debug");
     rig.cli("check --offline")

@@ -54,9 +54,55 @@ fn a_numeric_status_is_guessed_from_the_rows_or_left_to_fill_in() {
 
     // A word that only looks like a time is no clock.
     describe(&mut rig, &[&format!("{}\nonly = \"payload <> 'today'\"", guessed.trim_start_matches("[[table]]"))]);
-    rig.cli("init").exits(0);
+    rig.cli("init").exits(2).says(r#"1 where status is "7""#).says("--existing send");
+    rig.cli("init --existing send").exits(0);
     rig.catch_up();
     assert_eq!(rig.records().len(), 2);
+}
+
+#[test]
+fn rows_that_a_poller_has_claimed_are_sent_or_stop_init() {
+    let mut rig = rig_with(
+        "wms.queue",
+        "create schema wms;
+        create table wms.queue (event_no bigserial primary key, event_uuid uuid default gen_random_uuid(),
+            stream text default 'TOPIC', entity_id text, doc jsonb default '1', state text default 'NEW', tries int default 0,
+            locked_by text, entered timestamptz default now(), published_on timestamptz);
+        insert into wms.queue (entity_id, state, published_on, locked_by, tries) values ('sent', 'SENT', now(), null, 0),
+            ('claimed', 'SENDING', null, 'poller-1', 0), ('new', 'NEW', null, null, 5), ('failed', 'ERROR', null, null, 0),
+            ('cancelled', 'CANCELLED', null, null, 0);
+        create role reader login; grant select on wms.queue to reader",
+    );
+    let proposal = rig.cli("preview --json").exits(0).json()[0]["proposal"].as_str().unwrap().to_owned();
+    assert!(proposal.contains(r#"id = "event_uuid""#) && proposal.contains(r#"created_at = "entered""#), "{proposal}");
+
+    let start = "name = 'wms.queue'\ntopic = \"'a.' || stream\"\nkey = 'entity_id'\nvalue = 'doc'";
+    for (pending, on_sent, rows) in [
+        ("state = 'NEW'", "state = 'SENT'", r#"1 where state is "SENDING""#),
+        ("state = 'NEW'", "", r#"1 where state is "SENDING""#),
+        ("published_on is null and locked_by is null", "published_on = now()", "1 where locked_by is set"),
+    ] {
+        describe(&mut rig, &[&format!("{start}\npending = \"{pending}\"\non_sent = \"{on_sent}\"")]);
+        rig.cli("preview").exits(0).says(rows).says("no `id` header").never_says("poller-1");
+        for command in ["init", "init --existing send"] {
+            rig.cli(command).exits(2).says(rows).says("claimed by a poller");
+        }
+        rig.cli("check").says(rows).says("topic from 'a.' || stream");
+    }
+    describe(
+        &mut rig,
+        &[&format!("{start}\npending = 'published_on is null and tries < 5'\non_sent = 'published_on = now()'")],
+    );
+    rig.cli("preview").exits(0).says("seem to be finished");
+    let mut unprivileged = rig.command("preview");
+    unprivileged.env("DATABASE_URL", rig.pg.url().replace("postgres@", "reader@"));
+    Rig::finish(unprivileged).says("grant usage on schema");
+
+    describe(&mut rig, &[proposal.trim_start_matches("[[table]]")]);
+    rig.cli("init").exits(0).says(r#"1 where state is "CANCELLED""#).never_says("ERROR").never_says("no `id` header");
+    rig.catch_up();
+    assert_eq!(pairs(&rig.records()), ["claimed=1", "new=1"]);
+    assert!(rig.pg.holds("select count(*) = 3 from wms.queue where state = 'SENT'"));
 }
 
 #[test]

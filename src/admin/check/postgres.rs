@@ -282,7 +282,7 @@ fn describe(table: &Table) -> String {
         Some(format!(
             "{} from {}",
             role.setting(),
-            table.column(role).map(|column| column.name.clone()).or_else(in_block)?
+            in_block().or_else(|| table.column(role).map(|column| column.name.clone()))?
         ))
     };
     let sources = [Role::Topic, Role::Key, Role::PartitionKey, Role::Payload].into_iter().filter_map(source);

@@ -78,7 +78,7 @@ impl WantedClient {
 impl fmt::Display for ProducerChoice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::BuiltIn(_) => f.write_str("producing with the built-in client, which supports all of these settings"),
+            Self::BuiltIn(_) => f.write_str("producing with the built-in client"),
             Self::Librdkafka(reason) => write!(f, "producing with librdkafka, because {reason}"),
         }
     }

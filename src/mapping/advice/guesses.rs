@@ -35,9 +35,12 @@ pub(in crate::mapping) const PARTITION: Names = "partition kafkapartition | part
 pub(in crate::mapping) const VALUE: Names =
     "payload value body message *payload | data content *value *body *data *json *content event *event";
 pub(in crate::mapping) const HEADERS: Names = "headers *headers | metadata header meta properties attributes";
-pub(in crate::mapping) const ID: Names = "id | eventid messageid uuid";
+pub(in crate::mapping) const ID: Names = "id | eventid messageid msgid uuid guid eventuuid messageuuid eventguid";
 pub(in crate::mapping) const CREATED_AT: Names = "createdat insertedat created createdon createddate creationtime | occurredat occurredon \
-    timestamp added";
+    timestamp added addedat addedon queuedat queuedon enqueuedat enqueuedon insertedon createtime createdtime";
+/// Times that every row has from its insert on, and that still do not tell when that was.
+const OTHER_TIMES: Names = "*updatedat *updatedon updated *modifiedat *modifiedon *modified *until expiresat expireat expiry \
+    *attemptat *retryat";
 pub(in crate::mapping) const STATUS: Names = "status state *status *state statusname statename";
 pub(in crate::mapping) const ATTEMPTS: Names =
     "attempts attempt retries retrycount attemptcount tries | *attempts *retries";
@@ -49,6 +52,10 @@ pub(in crate::mapping) const DUE: Names = "availableat availableon scheduledat s
 /// How the words for each stage of a row begin.
 pub(in crate::mapping) const WAITING: &str =
     "pending new created ready queued waiting scheduled unsent unpublished unprocessed init open todo";
+pub(in crate::mapping) const CLAIMED: &str = "sending processing inprogress inprocess inflight intransit claim lock lease \
+    publishing dispatching delivering relaying running started picked reserved taken acquired working";
+pub(in crate::mapping) const RETRYING: &str = "retry resend resubmit";
+pub(in crate::mapping) const CANCELLED: &str = "cancel expired discarded skipped ignored rejected archived deleted";
 pub(in crate::mapping) const SENT: &str =
     "sent dispatched processed delivered relayed complet succe done finished handled acked confirmed published";
 pub(in crate::mapping) const FAILED: &str = "dead givenup abandoned parked fail error";
@@ -63,8 +70,43 @@ pub(in crate::mapping) fn at_stage<'a, T>(
     items: impl Iterator<Item = &'a T> + Clone,
     name: fn(&T) -> &str,
 ) -> Option<&'a T> {
-    let starts = |item: &&T, word| plain(name(item)).trim_start_matches("is").starts_with(word);
-    stage.split_whitespace().find_map(|word| items.clone().find(|item| starts(item, word)))
+    stage.split_whitespace().find_map(|word| items.clone().find(|item| is_at_stage(word, name(item))))
+}
+
+pub(in crate::mapping) fn is_at_stage(stage: &str, name: &str) -> bool {
+    stage.split_whitespace().any(|word| plain(name).trim_start_matches("is").starts_with(word))
+}
+
+/// The column that tells events apart: by its name, or a random UUID, or else the whole of the primary key.
+pub(in crate::mapping) fn find_id(all: &[Clues]) -> Option<(&Clues, bool)> {
+    let is_random = |clues: &&Clues| {
+        let is_call = |default: &String| default.contains("uuid") && default.ends_with("()");
+        clues.declared.default.as_ref().is_some_and(is_call) && !clues.declared.is_generated
+    };
+    let key: Vec<&Clues> = all.iter().filter(|clues| clues.declared.is_in_primary_key).collect();
+    let whole_key = key.first().copied().filter(|first| key.len() == 1 && !first.declared.is_generated);
+    find(ID, all, |_| true).or_else(|| Some((all.iter().find(is_random).or(whole_key)?, false)))
+}
+
+/// The time of a row's insert: by its name, or one that the clock fills in, or else one that every row must have.
+pub(in crate::mapping) fn find_created_at(all: &[Clues]) -> Option<(&Clues, bool)> {
+    let is_other = |clues: &Clues| clues.is_named(DUE) || clues.is_named(OTHER_TIMES);
+    let mut times = all.iter().filter(|clues| clues.is_time() && !clues.declared.is_generated && !is_other(clues));
+    let is_clock = |clues: &&Clues| {
+        let default = plain(clues.declared.default.as_deref().unwrap_or_default());
+        let clocks = [
+            "now",
+            "currenttimestamp",
+            "localtimestamp",
+            "clocktimestamp",
+            "statementtimestamp",
+            "transactiontimestamp",
+        ];
+        clocks.iter().any(|clock| default.contains(clock)) && !default.contains("interval")
+    };
+    let by_default = times.clone().find(is_clock);
+    let required = times.find(|clues| clues.declared.is_required && clues.declared.default.is_none());
+    find(CREATED_AT, all, Clues::is_time).or_else(|| Some((by_default.or(required)?, false)))
 }
 
 /// The best of [`find_all`].
@@ -95,7 +137,19 @@ pub(in crate::mapping) fn find_all(
 impl Clues {
     /// Whether its `words` are worth reading.
     pub(crate) fn may_be_status(&self) -> bool {
-        find(STATUS, std::slice::from_ref(self), |_| true).is_some()
+        self.is_named(STATUS)
+    }
+
+    fn is_named(&self, names: Names) -> bool {
+        find(names, std::slice::from_ref(self), |_| true).is_some()
+    }
+
+    pub(in crate::mapping) fn may_be_attempts(&self) -> bool {
+        self.is_integer() && self.is_named(ATTEMPTS)
+    }
+
+    pub(crate) fn is_flag(&self) -> bool {
+        self.column.type_oid == types::BOOL
     }
 
     pub(in crate::mapping) fn is_json(&self) -> bool {

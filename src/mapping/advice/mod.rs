@@ -2,4 +2,5 @@
 
 pub(super) mod guesses;
 pub(crate) mod proposal;
+pub(crate) mod stray_rows;
 pub(crate) mod warnings;

@@ -79,7 +79,7 @@ fn add_topic<'a>(lines: &mut Lines, bare_name: &str, all: &'a [Clues]) -> Option
 pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
     let mut lines = Lines(vec!["[[table]]".to_owned(), setting("name", name)]);
     let topic = add_topic(&mut lines, bare_name, all);
-    let id = find(guesses::ID, all, |_| true);
+    let id = guesses::find_id(all);
     match find(guesses::KEY, all, Clues::may_be_key).or_else(|| find("dedupkey", all, |_| true)) {
         None => lines.add(
             "key",
@@ -113,13 +113,14 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
         ),
     }
     lines.add_found("headers", headers, headers_sql);
-    lines.add_found("id", id.filter(|(id, _)| id.column.name != "id"), Clues::sql);
-    let date = find(guesses::CREATED_AT, all, Clues::is_time);
-    lines.add_found(
-        "created_at",
-        date.filter(|(date, _)| !["created_at", "inserted_at"].contains(&date.column.name.as_str())),
-        Clues::sql,
-    );
+    if let Some((id, _)) = id.filter(|(id, _)| id.column.name != "id") {
+        lines.add("id", &id.sql(), Some("this must differ for each event, since consumers recognise duplicates by it"));
+    }
+    if let Some((date, is_sure)) = guesses::find_created_at(all)
+        && !["created_at", "inserted_at"].contains(&date.column.name.as_str())
+    {
+        lines.add("created_at", &date.sql(), (!is_sure).then_some("this should be the time of the row's insert"));
+    }
     if let Some((time, _)) = find(guesses::DUE, all, Clues::may_be_not_before) {
         let is_zoneless = time.column.type_oid == types::TIMESTAMP;
         lines.add(
@@ -136,6 +137,11 @@ pub(crate) fn propose(name: &str, bare_name: &str, all: &[Clues]) -> String {
                     setting(key, FILL_IN),
                     printable(&format!("as in {sql}; {caveat}"))
                 )),
+                None if key == "pending" && marks.has_claims => lines.add(
+                    key,
+                    &sql,
+                    Some("rows that a poller has claimed count too, so that none is lost when it stops"),
+                ),
                 caveat => lines.add(key, &sql, caveat.as_deref()),
             }
         }
@@ -155,6 +161,8 @@ pub(in crate::mapping) struct Marks {
     on_refused: Vec<String>,
     on_parked: Vec<String>,
     caveat: Option<String>,
+    /// `pending` takes in the words with which a poller claims a row.
+    has_claims: bool,
 }
 
 /// A proposal without the lines that are left to fill in, so that the rest can be tried.
@@ -241,8 +249,16 @@ fn by_word(status: &Clues) -> Marks {
     let waiting = status.default.as_ref().or_else(|| at_stage(guesses::WAITING, status.words.iter(), String::as_str));
     let word = |stage| at_stage(stage, status.words.iter().filter(|word| Some(*word) != waiting), String::as_str);
     let sent = word(guesses::SENT);
+    let is_claim = |word: &&String| {
+        Some(*word) != waiting
+            && [guesses::CLAIMED, guesses::RETRYING].iter().any(|stage| guesses::is_at_stage(stage, word))
+    };
+    let unsent = waiting.into_iter().chain(status.words.iter().filter(is_claim));
+    let unsent: Vec<String> = unsent.map(|word| escape_literal(word).trim_start().to_owned()).collect();
+    let has_claims = waiting.is_some() && unsent.len() > 1;
     Marks {
-        pending: is(waiting),
+        pending: if has_claims { format!("{} in ({})", status.sql(), unsent.join(", ")) } else { is(waiting) },
+        has_claims,
         on_sent: vec![is(sent)],
         on_parked: word(guesses::FAILED).map(|word| is(Some(word))).into_iter().collect(),
         caveat: waiting.and(sent).is_none().then_some(evidence),

@@ -116,6 +116,7 @@ impl Mapping<'_> {
     pub(crate) fn warnings(&self) -> Vec<Error> {
         let mut warnings: Vec<Error> = self.shared_default().into_iter().collect();
         warnings.extend(self.likelier_topic());
+        warnings.extend(self.missing_id());
         if let Some(name) = self.names.get(&Role::NotBefore).filter(|name| !name.is_empty())
             && self.column(Role::NotBefore).is_none()
             && !self.block.roles.contains_key(&Role::NotBefore)
@@ -163,6 +164,23 @@ impl Mapping<'_> {
         ))
     }
 
+    fn missing_id(&self) -> Option<Error> {
+        if self.layout.slot(Role::Id).is_some() || self.is_given(Role::Id) {
+            return None;
+        }
+        let example = guesses::find_id(self.clues).map(|(id, _)| format!(", as in {}", setting("id", &id.sql())));
+        Some(warning(
+            "its records will have no `id` header, so consumers cannot recognise a duplicate by one, and `find` can \
+             search only by key"
+                .to_owned(),
+            format!(
+                "In the table's [[table]] block, set id to a column that differs for each event{}. If you want no id, \
+                 set id = \"null\".",
+                example.unwrap_or_default()
+            ),
+        ))
+    }
+
     fn shared_default(&self) -> Option<Error> {
         let role = if self.layout.slot(Role::PartitionKey).is_some() { Role::PartitionKey } else { Role::Key };
         let clues = self.column(role)?;
@@ -176,9 +194,8 @@ impl Mapping<'_> {
         ))
     }
 
-    /// The words in its status column that mean nothing to the relay, if that goes by `words`. Also gives the one that
-    /// waiting rows seem to have.
-    pub(crate) fn strange_words(&self, words: &StatusWords) -> Option<(Error, Option<&str>)> {
+    /// The words in its status column that mean nothing to the relay, if that goes by `words`.
+    pub(crate) fn strange_words(&self, words: &StatusWords) -> Option<Error> {
         if self.block.pending.is_some() {
             return None;
         }
@@ -219,6 +236,6 @@ impl Mapping<'_> {
                 }
             ),
         );
-        (!listed.is_empty()).then_some((error, waiting.map(String::as_str)))
+        (!listed.is_empty()).then_some(error)
     }
 }

@@ -1,11 +1,14 @@
 //! Reads what a table's defaults, constraints and rows give away about its columns.
 
+use super::filter::Filter;
+use super::rows;
 use crate::config::quote;
 use crate::error::Result;
+use crate::mapping::advice::stray_rows::{StrayGroup, StrayRows};
 use crate::mapping::{Clues, Fragment, types};
 use crate::pgoutput::Column;
 use crate::postgres::Sql;
-use crate::postgres::catalog::Definition;
+use crate::postgres::catalog::{Definition, Table};
 
 const MOST_WORDS: usize = 40;
 const LONGEST_WORD_BYTES: usize = 30;
@@ -36,11 +39,8 @@ pub(crate) async fn read(sql: &Sql, table: &Definition, status: Option<&str>) ->
             declared,
         };
         if clues.may_be_status() || status == Some(&column.name) {
-            let row = sql.query_one(include_str!("sql/words.sql"), &[&table.oid, &column.name]).await?;
-            let (checks, labels, pages): (Vec<String>, Vec<String>, f64) =
-                (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+            let (checks, labels, percent) = declared_words(sql, table.oid, &column.name).await?;
             let checks: Vec<Fragment> = checks.iter().flat_map(|check| Fragment::parse(check)).collect();
-            let percent = (100.0 * f64::from(SAMPLE_PAGES) / pages.max(1.0)).min(100.0);
             let own = quote(&column.name);
             let counting = format!(
                 "select array[{own}::text, count(*)::text] from {name} tablesample system ({percent})
@@ -68,6 +68,48 @@ pub(crate) async fn read(sql: &Sql, table: &Definition, status: Option<&str>) ->
         all.push(clues);
     }
     Ok(all)
+}
+
+/// A column's checks and its enum's labels, and the percentage of the table that makes a sample.
+async fn declared_words(sql: &Sql, table: u32, column: &str) -> Result<(Vec<String>, Vec<String>, f64)> {
+    let row = sql.query_one(include_str!("sql/words.sql"), &[&table, &column]).await?;
+    let pages: f64 = row.try_get(2)?;
+    Ok((row.try_get(0)?, row.try_get(1)?, (100.0 * f64::from(SAMPLE_PAGES) / pages.max(1.0)).min(100.0)))
+}
+
+/// The stray rows of the whole table, however long that takes.
+pub(crate) async fn stray_groups(sql: &Sql, table: &Table, strays: &StrayRows<'_>) -> Result<Vec<StrayGroup>> {
+    let rows = sql.query(&stray_query(table, strays, 100.0), &[]).await;
+    rows.map_err(rows::needs(sql, table, "select"))?.iter().map(stray_group).collect()
+}
+
+/// Those of a sample, as far as the role may read them soon.
+pub(crate) async fn sampled_stray_groups(sql: &Sql, table: &Table, strays: &StrayRows<'_>) -> Result<Vec<StrayGroup>> {
+    let Some((first, _)) = strays.columns.first() else { return Ok(Vec::new()) };
+    let (.., percent) = declared_words(sql, table.oid, &first.column.name).await?;
+    let query = stray_query(table, strays, percent);
+    sql.briefly(sql.query(&query, &[])).await.unwrap_or_default().iter().map(stray_group).collect()
+}
+
+fn stray_query(table: &Table, strays: &StrayRows<'_>, percent: f64) -> String {
+    let value = |(clues, is_status): &(&Clues, bool)| match quote(&clues.column.name) {
+        // Texts that are no words fall into one group, so that they cannot crowd the words out.
+        name if *is_status || clues.is_flag() => format!(
+            "case when {name}::text ~ '^[[:alnum:]_ -]{{1,{LONGEST_WORD_BYTES}}}$' then {name}::text when {name} is not null then '' end"
+        ),
+        name => format!("case when {name} is not null then '' end"),
+    };
+    let values: Vec<String> = strays.columns.iter().map(value).collect();
+    format!(
+        "select array[{}]::text[], count(*) from {} tablesample system ({percent}) where {} group by 1 order by 2 desc, 1 limit {MOST_WORDS}",
+        values.join(", "),
+        table.name.to_sql(),
+        Filter::stray(table)
+    )
+}
+
+fn stray_group(row: &tokio_postgres::Row) -> Result<StrayGroup> {
+    Ok(StrayGroup { values: row.try_get(0)?, rows: row.try_get(1)? })
 }
 
 /// In SQL, a column by which newer rows come later: an integer in the primary key, or else a time that every row has.

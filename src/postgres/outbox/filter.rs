@@ -143,10 +143,10 @@ impl Filter {
         })
     }
 
-    pub(crate) fn with_status(table: &Table, word: &str) -> Self {
-        table
-            .quoted(Role::Status)
-            .map_or_else(Self::none, |status| Self(format!("{status}::text = {}", escape_literal(word))))
+    /// The events that are neither pending nor marked as sent or parked.
+    pub(super) fn stray(table: &Table) -> Self {
+        let Some(pending) = table.pending() else { return Self::none() };
+        Self::unmarked(table).without(Self::surely(&pending.to_string())).of_events(table)
     }
 
     pub(super) fn unmarked(table: &Table) -> Self {

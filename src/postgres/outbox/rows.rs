@@ -8,7 +8,9 @@ use crate::postgres::catalog::Table;
 use crate::postgres::connect::grants::if_denied;
 
 pub(super) fn needs(sql: &Sql, table: &Table, privilege: &str) -> impl FnOnce(Error) -> Error {
-    let fix = format!("As the table's owner, run: grant {privilege} on {} to {};", table.name, sql.role());
+    let (name, role) = (&table.name, sql.role());
+    let usage = name.schema.as_ref().map(|schema| format!(" grant usage on schema {} to {role};", quote(schema)));
+    let fix = format!("As the table's owner, run: grant {privilege} on {name} to {role};{}", usage.unwrap_or_default());
     |error| if_denied(error, || fix)
 }
 
