@@ -209,6 +209,9 @@ fn rate(status: &Status) -> String {
             let seconds = if seconds > 600 { seconds / 60 * 60 } else { seconds };
             format!("about {} to catch up", humantime::format_duration(Duration::from_secs(seconds)))
         }
+        None if status.held.iter().any(|topic| topic.held.events > 0) => {
+            "the held events wait for their topics".to_owned()
+        }
         // What came in since the last state write is no backlog.
         None if settled > 0.0 && pending as f64 <= 3.0 * settled => "keeping up".to_owned(),
         None if written > 0.0 => format!("not catching up, with {} a second written", rounded(written)),
