@@ -79,7 +79,7 @@ fn client_certificates_plain_and_scram_carry_events_and_wrong_credentials_are_na
         rig.set(&format!("kafka.properties.ssl.{name}.pem"), std::fs::read_to_string(certificates.path(file)).unwrap());
     }
     rig.insert(3);
-    rig.catch_up().says("the built-in client, which");
+    rig.catch_up().says("producing with the built-in client");
     for mechanism in ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] {
         if mechanism != "PLAIN" {
             administer(
