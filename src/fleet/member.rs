@@ -81,7 +81,10 @@ impl Member {
                 };
                 if stop.run_until_cancelled(Box::pin(self.rest(time, &sighting.database))).await == Some(false) {
                     self.unlist();
-                    tracing::info!("the database is gone, or takes no connections, so it has left the fleet");
+                    tracing::info!(
+                        "the database is gone, or takes no connections, so it has left the fleet and is no longer \
+                         relayed"
+                    );
                     break;
                 }
             }

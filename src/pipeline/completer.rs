@@ -132,7 +132,8 @@ impl Plan {
 
 fn cannot_tell(column: &str) -> Error {
     Error::settings(format!(
-        "column {column:?} was added or changed after the row was written, and its value is not known: the row is gone, or nothing finds it"
+        "column {column:?} was added or changed after the row was written, and its value is not known: the row is \
+         gone, or the table has no primary key or id to find it by"
     ))
 }
 

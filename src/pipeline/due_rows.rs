@@ -91,7 +91,8 @@ impl DueRows {
     /// A failure delays only scheduled events, so it is reported as a trouble and the round is tried again.
     pub(crate) async fn read(&mut self, round: Round) -> Found {
         let outcome = within(time_limit::EXPRESSIONS, "postgres", Box::pin(self.try_round(round))).await;
-        let own = outcome.as_ref().err().map(|error| format!("scheduled events cannot be read: {}", error.one_line()));
+        let own = outcome.as_ref().err().map(|error| format!("scheduled events cannot be read, so they are late until the next try succeeds; other events are sent as \
+             usual: {}", error.one_line()));
         let of_table = || self.tables.iter().find_map(|table| Some(table.failure.as_ref()?.0.clone()));
         self.context.health.set(Concern::Schedule, own.or_else(of_table));
         outcome.unwrap_or_else(|_| Found { has_failed: true, ..Found::default() })

@@ -117,7 +117,8 @@ impl Evaluator {
                 if !error.is_of_class(&[""]) {
                     self.sql.discard();
                 }
-                let fix = "Mend what its [[table]] block relies on, or correct the block and restart. No event is lost meanwhile.";
+                let fix = "Restore the column, function or privilege that the table's [[table]] block relies on, or \
+                     correct that block and restart the relay. No event is lost meanwhile.";
                 let error = error.with_hint(fix);
                 return (
                     mapped,

@@ -30,8 +30,9 @@ impl Finisher {
         if !record.is_deferred() {
             return Ok(Ok(record.clone()));
         }
-        let schemas =
-            self.schemas.as_ref().ok_or_else(|| Error::unavailable("it needs a schema, and so registry.url"))?;
+        let schemas = self.schemas.as_ref().ok_or_else(|| {
+            Error::unavailable("the event needs a schema from the registry, and registry.url is not set")
+        })?;
         loop {
             match schemas.finish(record, self.started_at_us) {
                 Ok(record) if record.is_deferred() => return Err(Error::unavailable(deferral_cause(&record))),

@@ -35,7 +35,8 @@ async fn serve(requests: &Notify, revisions: &Revisions) -> Infallible {
             outcome = Box::pin(try_credentials(revisions)) => match outcome {
                 Ok(()) => revisions.reloads.send_replace(()),
                 Err(error) => {
-                    tracing::warn!("the reload failed, and the connections stay: {}", printable(&error.one_line()));
+                    tracing::warn!("the reload failed, so events are still sent with the earlier credentials, and the \
+                         connections stay: {}", printable(&error.one_line()));
                 }
             },
         }

@@ -125,7 +125,10 @@ impl SlotState {
 
     /// Notes a gap that only the stream shows, so that `recover` knows of it, and returns it as the failure.
     pub(super) async fn record_older_slot(&self) -> Abort {
-        let cause = format!("slot {} holds changes from before its publication existed", self.settings.slot);
+        let cause = format!(
+            "slot {} holds changes from before its publication existed, which Postgres cannot decode",
+            self.settings.slot
+        );
         let recorded = in_time_or_abort(async {
             self.check_publication().await?;
             Ok(state::record_gap(&*self.connection.sql().await?, &self.settings.slot, Some(self.epoch), &cause).await?)

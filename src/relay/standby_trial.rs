@@ -34,7 +34,9 @@ impl StandbyTrial {
             loop {
                 let outcome = attempt(&context, doctor.as_mut()).await;
                 let pause = if outcome.is_ok() { INTERVAL } else { RETRY_INTERVAL };
-                verdicts.send_replace(Some(outcome.map_err(|error| error.during("this standby could not deliver"))));
+                verdicts.send_replace(Some(
+                    outcome.map_err(|error| error.during("if it had to take over now, this standby could not deliver")),
+                ));
                 tokio::time::sleep(pause).await;
             }
         });

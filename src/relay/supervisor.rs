@@ -141,7 +141,10 @@ async fn get_over(mut error: Error, context: &Context, history: &mut History, st
         // A recovery leaves no gap open but that of a missing table.
         if failure.kind() == ErrorKind::Gap {
             if !std::mem::replace(&mut history.awaits_table, true) {
-                tracing::warn!("waiting for the table: {}", printable(&failure.one_line()));
+                tracing::warn!(
+                    "waiting for the table, and no events are sent until it exists again: {}",
+                    printable(&failure.one_line())
+                );
             }
             return Ok(());
         }

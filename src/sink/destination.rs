@@ -61,7 +61,8 @@ impl Panic {
         let event = record.id().map_or_else(|| "an event without an id".to_owned(), |id| format!("event {id:?}"));
         let error = Error::setup(format!("the sink panicked at {event} for topic {:?}", record.topic()));
         Self(error.with_hint(
-            "The event is not lost, and comes again at the next start. Mend the sink, or park the event with `outbox-relay skip ID`.",
+            "The event is not lost, and comes again at the next start. Fix the sink, or park the event with \
+             `outbox-relay skip ID`.",
         ))
     }
 }

@@ -344,7 +344,7 @@ impl Reader {
                 self.source.met_large_transaction();
                 self.open.start_block(xid, is_first);
             }
-            Message::StreamStop => return Err(broken("a block ended that had not begun")),
+            Message::StreamStop => return Err(broken("a part of a streamed transaction ended that had not begun")),
             Message::StreamAbort { xid, subxid } => self.open.abort(xid, subxid),
             Message::StreamCommit { begin, end_lsn } => {
                 let savepoints = self.open.commit(begin, end_lsn);
@@ -512,5 +512,5 @@ fn undecodable(error: DecodeError) -> Error {
 }
 
 fn broken(what: &str) -> Error {
-    Error::unavailable(format!("cannot decode it: {what}"))
+    Error::unavailable(format!("cannot decode what postgres sent: {what}"))
 }

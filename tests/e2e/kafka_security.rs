@@ -109,7 +109,7 @@ pub(crate) fn a_missing_acl_is_waited_for_and_write_on_the_topic_is_all_that_is_
     let relay = rig.set("delivery.max_attempts", 1).spawn("run");
     rig.insert(50);
     relay.until_unready(seconds(30), "not authorized");
-    rig.spawn("run").until_unready(seconds(30), "this standby could not deliver: kafka does not let it produce");
+    rig.spawn("run").until_unready(seconds(30), "this standby could not deliver: kafka does not let the relay produce");
     for operation in ["Describe", "Write"] {
         relay.until_unready(seconds(30), "not authorized");
         let grant = format!("--add --allow-principal User:relay --operation {operation} --topic {}", rig.topic);

@@ -214,7 +214,7 @@ fn sighup_takes_a_new_certificate_and_a_new_role_into_use_under_load_and_repeats
 
     certificates.issue("client", "other-ca", "first", None);
     relay.process.signal(Signal::SIGHUP);
-    relay.until_logged("the reload failed, and the connections stay");
+    relay.until_logged("the reload failed");
     assert!(relay.is("streaming") && rig.pg.rows(readers) == original);
 
     for user in ["first", "second"] {

@@ -91,7 +91,8 @@ impl Session<'_> {
         if is_clean {
             tracing::info!(lsn = %write.position, "stopped at {}", write.position)
         } else {
-            tracing::warn!(lsn = %write.position, "stopped at {} with events unacknowledged; they stay in the slot", write.position)
+            tracing::warn!(lsn = %write.position, "stopped at {} with events unacknowledged; they stay in the slot, and are sent again when the relay \
+                 next reads it", write.position)
         }
         let end = self.history.lifecycle.session_end();
         let outcome = match end {

@@ -89,7 +89,9 @@ impl Retention {
             if let Some(failure) = &failure
                 && last_failure.as_ref() != Some(failure)
             {
-                tracing::warn!("retention cannot delete rows: {failure}");
+                tracing::warn!(
+                    "retention cannot delete rows, so the table grows. Events are still sent. The cause: {failure}"
+                );
             }
             last_failure = failure;
             let pause = match outcome {

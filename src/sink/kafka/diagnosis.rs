@@ -105,7 +105,7 @@ impl Doctor {
         if let Some(client) = self.client.take() {
             retire(client);
         }
-        Err(Error::unavailable(format!("kafka does not let it produce: {cause}")))
+        Err(Error::unavailable(format!("kafka does not let the relay produce: {cause}")))
     }
 
     pub(crate) async fn diagnose(&mut self, topics: &[String]) -> Diagnosis {

@@ -45,7 +45,9 @@ pub(super) fn answer_receipts(report: Report<Token>, cluster: &Arc<Cluster>) {
                 failed.answer(receipt, code(error), batch_size, timestamps, None);
             }
             Failure::Producer(ResponseError::ClusterAuthorizationFailed) => receipt.postpone(NOT_AUTHORIZED),
-            Failure::Producer(error) => receipt.postpone(format!("kafka turns the producer away: {}", code(error))),
+            Failure::Producer(error) => {
+                receipt.postpone(format!("kafka refuses the relay's producer: {}", code(error)))
+            }
             Failure::NoOffset => receipt.postpone(format!("kafka gave no offset for a record of {topic}")),
             Failure::HungUp if !is_large(size_bytes) => {
                 if !std::mem::replace(&mut has_shrunk, true) {

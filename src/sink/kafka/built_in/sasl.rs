@@ -35,7 +35,10 @@ impl Login {
         let response: SaslHandshakeResponse = connection.call(ApiKey::SaslHandshake, 1..=1, &request).await?;
         if response.error_code != 0 {
             let offered: Vec<&str> = response.mechanisms.iter().map(|name| name.as_str()).collect();
-            return Err(refused(&format!("the broker does not take {name} now; it has {}", offered.join(", "))));
+            return Err(refused(&format!(
+                "the broker does not take {name} now; set sasl.mechanism to one that it has enabled: {}",
+                offered.join(", ")
+            )));
         }
         let last = match self.mechanism {
             Mechanism::Plain => step(connection, format!("\0{}\0{}", self.user, self.password.expose())).await?,

@@ -273,11 +273,15 @@ fn with_java_hint(error: Error, settings: &KafkaSettings) -> Error {
     let blamed = |name: &str| if_error_says(name, name);
     let is_store = |path: &&str| path.ends_with(".jks") || looks_like_pkcs12(path);
     let hint = if let Some(path) = blamed("ssl.truststore.location").or(blamed("ssl.ca.location").filter(is_store)) {
-        format!("Convert it, and set only ssl.ca.location, to the result: {}", truststore_command(path))
+        format!(
+            "Convert the truststore to PEM, and set only ssl.ca.location, to the result: {}",
+            truststore_command(path)
+        )
     } else if let Some(path) = blamed("ssl.keystore.location").or(if_error_says("PKCS#12", "ssl.keystore.location")) {
         let command = keystore_command(path, looks_like_pkcs12(path));
         format!(
-            "If it is JKS or old PKCS12, convert it, and set ssl.certificate.location and ssl.key.location to the result in its place: {command}"
+            "If the keystore is JKS or old PKCS12, convert it to PEM, and set ssl.certificate.location and \
+             ssl.key.location to the result in its place: {command}"
         )
     } else if blamed("sasl.jaas.config").is_some() {
         "Set sasl.username and sasl.password in its place, or kafka.oauth_token_command for a token.".to_owned()

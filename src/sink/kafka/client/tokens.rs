@@ -85,7 +85,11 @@ impl Tokens {
         let mut good_for = token.as_ref().map_or(RETRY_TIME, |token| life(token) * 4 / 5);
         let earlier = latest.take().and_then(|fetch| fetch.token.ok()).filter(|earlier| !life(earlier).is_zero());
         if let (Err(problem), Some(earlier)) = (&token, earlier) {
-            tracing::warn!("kafka's token serves until it expires, but cannot be renewed: {}", printable(problem));
+            tracing::warn!(
+                "kafka's token cannot be renewed. Events are sent until the present token expires, and then they \
+                 wait: {}",
+                printable(problem)
+            );
             good_for = good_for.min(life(&earlier));
             token = Ok(earlier);
         }
