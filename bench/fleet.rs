@@ -14,12 +14,18 @@ use crate::report::Report;
 use crate::stage::{self, cpu_seconds, family_cpu_seconds, quantile, resident_mib};
 use crate::support::*;
 
-const SIZES: &str = "1,30,100";
+const SIZES: &str = "1,30,100,200";
 /// The size at which a backlog is drained.
 const USUAL_SIZE: usize = 30;
-/// For the relays to finish what follows their start, and for Postgres to publish its counts.
-const SETTLING_TIME: Duration = Duration::from_secs(4);
-const IDLE_TIME: Duration = Duration::from_secs(6);
+/// The relays' start is over once the server has written no WAL for this long.
+const SETTLING_TIME: Duration = Duration::from_secs(8);
+/// Each walsender must first read all that was written while the later databases were set up.
+const START_TIME: Duration = Duration::from_secs(600);
+const IDLE_TIME: Duration = Duration::from_secs(10);
+/// As long as a quiet database of a large fleet waits between two writes of its position.
+const BUSY_TIME: Duration = Duration::from_secs(30);
+/// Of 10 kB each, in a database outside the fleet.
+const OTHER_COMMITS_PER_S: f64 = 20.0;
 const BACKLOG_EVENTS: usize = 300_000;
 const STEADY_RATE: f64 = 100.0;
 const STEADY_TIME: Duration = Duration::from_secs(3);
@@ -33,6 +39,7 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
     let pg = Postgres::start(&limits.iter().map(String::as_str).chain(quiet).collect::<Vec<_>>());
     let mut rig = Rig::on(pg, kafka.clone());
     rig.set("postgres.databases", "tenant_*");
+    rig.pg.execute("create table elsewhere (text text)");
     let (mut costs, mut count) = (Vec::new(), 0);
     for size in sizes {
         for index in count..size {
@@ -42,10 +49,16 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
             rig.cli(&format!("init --database tenant_{index}")).exits(0);
         }
         count = size;
-        let relay = rig.start();
-        until_all_have_read(&rig);
-        let row =
-            [idle_cost(&rig, &relay, size).as_slice(), &steady_latency(&rig, size.min(USUAL_SIZE), || true)].concat();
+        let relay = rig.spawn("run");
+        until_settled(&rig, size);
+        let idle = cost(&rig, &relay, size, || std::thread::sleep(IDLE_TIME));
+        let busy = cost(&rig, &relay, size, || write_elsewhere(&rig));
+        let connections = rig.pg.value(
+            "select count(*) from pg_stat_activity where backend_type = 'client backend' and application_name = 'outbox-relay'",
+        );
+        let held = [resident_mib(relay.process.id()), connections.parse().unwrap()];
+        let latency = steady_latency(&rig, size.min(USUAL_SIZE), || true);
+        let row = [held.as_slice(), &idle, &[busy[0], busy[2]], &latency].concat();
         costs.push([size.to_string()].into_iter().chain(row.into_iter().map(number)).collect());
         if size == USUAL_SIZE {
             beside_a_backlog(&rig, &relay, report);
@@ -59,6 +72,8 @@ pub(crate) fn run(kafka: &Arc<Kafka>, report: &mut Report) {
         "Idle transactions a second, for each database",
         "Relay's idle CPU, % of a core",
         "Postgres's idle CPU, % of a core",
+        "Transactions a second for each, beside another database's writes",
+        "Postgres's CPU beside those writes, % of a core",
         "p50 ms at 100 events a second in all",
         "p99",
     ];
@@ -78,6 +93,28 @@ fn until_all_have_read(rig: &Rig) {
     rig.pg.until(&format!("(select bool_and(sent_lsn >= '{written}') from pg_stat_replication)"));
 }
 
+fn until_settled(rig: &Rig, size: usize) {
+    let mut last = (String::new(), Instant::now());
+    within(START_TIME, "every relay has caught up and gone quiet", || {
+        std::thread::sleep(Duration::from_secs(1));
+        let wal_end = rig.pg.value("select pg_current_wal_flush_lsn()");
+        let have_read = format!("(select count(*) = {size} from pg_stat_replication where sent_lsn >= '{wal_end}')");
+        if wal_end != last.0 || !rig.pg.holds(&have_read) {
+            last = (wal_end, Instant::now());
+        }
+        last.1.elapsed() >= SETTLING_TIME
+    });
+}
+
+fn write_elsewhere(rig: &Rig) {
+    let (mut client, started) = (rig.pg.client(), Instant::now());
+    for commit in 1..=(BUSY_TIME.as_secs_f64() * OTHER_COMMITS_PER_S) as u32 {
+        client.batch_execute("insert into elsewhere select repeat('x', 500) from generate_series(1, 20)").unwrap();
+        let due = started + Duration::from_secs_f64(f64::from(commit) / OTHER_COMMITS_PER_S);
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+    }
+}
+
 fn insert_sql(topic: &str, keys: &str) -> String {
     format!(
         "insert into outbox_messages (topic, dedup_key, payload) select '{topic}', '{topic}:' || n, {} from {keys} n",
@@ -85,7 +122,8 @@ fn insert_sql(topic: &str, keys: &str) -> String {
     )
 }
 
-fn idle_cost(rig: &Rig, relay: &Running, size: usize) -> [f64; 5] {
+/// Transactions a second for each database, and the shares of a core that the relay and Postgres take.
+fn cost(rig: &Rig, relay: &Running, size: usize, meanwhile: impl FnOnce()) -> [f64; 3] {
     let postmaster = std::fs::read_to_string(rig.pg.data_folder().join("postmaster.pid")).unwrap();
     let (server, own) = (postmaster.lines().next().unwrap().parse().unwrap(), relay.process.id());
     let value = |query: &str| rig.pg.value(query).parse::<f64>().unwrap();
@@ -94,15 +132,10 @@ fn idle_cost(rig: &Rig, relay: &Running, size: usize) -> [f64; 5] {
             value("select sum(xact_commit + xact_rollback) from pg_stat_database where datname like 'tenant%'");
         (Instant::now(), [transactions / size as f64, 100.0 * cpu_seconds(own), 100.0 * family_cpu_seconds(server)])
     };
-    std::thread::sleep(SETTLING_TIME);
     let (started, before) = sample();
-    std::thread::sleep(IDLE_TIME);
+    meanwhile();
     let (ended, after) = sample();
-    let rate = |index: usize| (after[index] - before[index]) / (ended - started).as_secs_f64();
-    let connections = value(
-        "select count(*) from pg_stat_activity where backend_type = 'client backend' and application_name = 'outbox-relay'",
-    );
-    [resident_mib(own), connections, rate(0), rate(1), rate(2)]
+    [0, 1, 2].map(|index| (after[index] - before[index]) / (ended - started).as_secs_f64())
 }
 
 /// p50 and p99 from just before the INSERT to the consumer, for events that go round the first `databases` in turn. It

@@ -75,6 +75,11 @@ impl Context {
         self.share.is_some()
     }
 
+    /// How many pipelines this process runs side by side, which in a fleet is about the number of databases.
+    pub(crate) fn fleet_size(&self) -> usize {
+        self.share.as_ref().map_or(1, |share| share.budget.shares())
+    }
+
     /// In a fleet, how much a pipeline may buffer that has this much buffered now.
     pub(crate) fn buffer_limit(&self, used_bytes: usize) -> Option<usize> {
         self.share.as_ref().map(|share| share.limit(used_bytes))

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::abort::Abort;
 use super::slot_state::SlotState;
+use super::upkeep::Checks;
 use crate::delivery::bottleneck::Bottleneck;
 use crate::delivery::{HeldTopic, Pauses, Skips};
 use crate::error::Result;
@@ -56,19 +57,26 @@ pub(super) struct Inspection {
     pub(super) is_handed_over: bool,
     /// It changes with every commit on the server.
     snapshot: String,
+    /// In this database, by the server's statistics.
+    pub(super) written_rows: i64,
     pub(super) memory: Memory,
 }
 
-pub(super) async fn inspect(state: &SlotState, report: Report, memory: Memory) -> Result<Inspection, Abort> {
+pub(super) async fn inspect(
+    state: &SlotState,
+    report: Report,
+    memory: Memory,
+    checks: Checks,
+) -> Result<Inspection, Abort> {
     let (name, sql) = (&state.settings.slot, state.connection.sql().await?);
     // On an idle database this is the relay's only transaction. It writes nothing, so a relay that freezes in it locks no row.
     sql.begin(&["statement_timeout = '10s'", "idle_in_transaction_session_timeout = '20s'"]).await?;
-    let outcome = read(state, &sql, memory).await;
+    let outcome = read(state, &sql, memory, checks).await;
     sql.rollback().await?;
     let mut found = outcome?;
 
     let is_quiet = |(snapshot, at): &(String, Instant)| *snapshot == found.snapshot && at.elapsed() < QUIET_INTERVAL;
-    let is_quiet = found.memory.checked.as_ref().is_some_and(is_quiet);
+    let is_quiet = !checks.are_due || found.memory.checked.as_ref().is_some_and(is_quiet);
     let news = (report.troubles, report.bottleneck);
     // The troubles are not stored if the row is locked just then, so they are told again after each commit.
     if !is_quiet || found.memory.told.as_ref() != Some(&news) {
@@ -93,11 +101,12 @@ pub(super) async fn inspect(state: &SlotState, report: Report, memory: Memory) -
     Ok(found)
 }
 
-async fn read(state: &SlotState, sql: &Sql, mut memory: Memory) -> Result<Inspection> {
+async fn read(state: &SlotState, sql: &Sql, mut memory: Memory, checks: Checks) -> Result<Inspection> {
     let name = &state.settings.slot;
     let slot = state.connection.slot(sql).await?;
     let (held, pauses) = update_gauges(sql, name, &slot, &mut memory).await?;
     let cleanup_blockers = cleanup_blockers::present(sql, &state.settings).await?;
+    let activity = sql.query_one(include_str!("activity.sql"), &[&checks.follow_written_rows]).await?;
     Ok(Inspection {
         slot,
         walsender: Walsender::read(sql, state.connection.walsender_pid).await?,
@@ -107,7 +116,8 @@ async fn read(state: &SlotState, sql: &Sql, mut memory: Memory) -> Result<Inspec
         pauses,
         skips: skips::read(sql, name).await?,
         is_handed_over: state::handover::has_left(sql, name).await?,
-        snapshot: sql.query_one("select pg_current_snapshot()::text", &[]).await?.try_get(0)?,
+        snapshot: activity.try_get("snapshot")?,
+        written_rows: activity.try_get("written_rows")?,
         memory,
     })
 }

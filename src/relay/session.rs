@@ -27,7 +27,7 @@ use super::requests::{Request, Requests};
 use super::resend::Resend;
 use super::slot_state::SlotState;
 use super::take_slot::TakenSlot;
-use super::upkeep::{Retention, SlotMonitor};
+use super::upkeep::{QuietPace, Retention, SlotMonitor};
 use crate::delivery::audit::{Audit, Bounds};
 use crate::delivery::bottleneck::{Bottleneck, Stopwatch};
 use crate::delivery::tally::Tally;
@@ -58,6 +58,7 @@ pub(super) struct Session<'a> {
     scheduler: Scheduler,
     retention: Option<Retention>,
     monitor: SlotMonitor,
+    quiet: QuietPace,
     inspected: inspection::Memory,
     stopwatch: Stopwatch,
     state: Arc<SlotState>,
@@ -135,6 +136,7 @@ impl<'a> Session<'a> {
             releaser: Releaser::new(context, server, survey),
             scheduler,
             monitor: SlotMonitor::new(now),
+            quiet: QuietPace::new(now),
             inspected: inspection::Memory::default(),
             stopwatch: Stopwatch::new(now),
             state: Arc::new(state),
@@ -256,6 +258,7 @@ impl<'a> Session<'a> {
         let (lifecycle, state) = (&mut self.history.lifecycle, &self.state);
         self.context.health.beat();
         self.monitor.judge_silence(now - self.heard_at, self.context).map_err(in_stream)?;
+        self.quiet.follow_fleet(self.context.fleet_size());
         self.pipeline.diagnose(now);
         self.pipeline.report_health(now);
         let delivery = self.pipeline.delivery();

@@ -1,5 +1,7 @@
 //! One process for many databases.
 
+use std::time::{Duration, Instant};
+
 use postgres::{Client, NoTls};
 
 use crate::support::*;
@@ -167,6 +169,37 @@ fn a_gap_a_halt_and_a_lock_stop_only_their_own_databases() {
     assert_eq!(relay.get("/livez").0, 200);
     relay.process.signal(Signal::SIGTERM);
     relay.ends_within(PATIENCE).exits(0);
+}
+
+#[test]
+fn quiet_databases_leave_a_busy_server_alone_and_still_notice_a_gap() {
+    let names: Vec<String> = (0..10).map(|number| format!("tenant_{number}")).collect();
+    let rig = fleet_rig(Kafka::shared(), &names.iter().map(String::as_str).collect::<Vec<_>>());
+    rig.cli("init").exits(0);
+    rig.pg.execute("create table noise (text text)");
+    let relay = rig.start();
+    let mut quiet = tenant(&rig, "tenant_1");
+    let mut stored =
+        || quiet.query_one("select updated_at::text from outbox_relay.slots", &[]).unwrap().get::<_, String>(0);
+    let mut last = (stored(), Instant::now());
+    // Beside these writes, a relay that runs alone stores its position each second.
+    eventually("several seconds of another database's WAL pass with no write", || {
+        rig.pg.execute("insert into noise select repeat('x', 1000) from generate_series(1, 100)");
+        std::thread::sleep(Duration::from_millis(100));
+        let now = stored();
+        if now != last.0 {
+            last = (now, Instant::now());
+        }
+        last.1.elapsed() > seconds(5)
+    });
+    let wal_end = rig.pg.value("select pg_current_wal_flush_lsn()");
+    rig.pg.until(&format!("(select bool_and(confirmed_flush_lsn >= '{wal_end}') from pg_replication_slots)"));
+
+    let mut written = Vec::new();
+    write(&rig, "tenant_2", 5, &mut written);
+    until_delivered(&rig, &written);
+    tenant(&rig, "tenant_1").batch_execute("alter publication outbox_tenant_1 drop table outbox_messages").unwrap();
+    relay.until_unready(PATIENCE, "does not include table public.outbox_messages");
 }
 
 #[test]

@@ -34,6 +34,10 @@ impl Budget {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub(super) fn shares(&self) -> usize {
+        self.ledger().shares
+    }
+
     pub(crate) fn share(&self) -> Arc<Share> {
         self.ledger().shares += 1;
         Arc::new(Share { budget: self.clone(), wanted_bytes: 0.into(), loan_bytes: 0.into() })

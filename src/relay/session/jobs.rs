@@ -46,12 +46,19 @@ impl Session<'_> {
         lifecycle.start_last_checks(delivery, now);
         let (safe, settled) = (delivery.dispatcher.safe_position(), delivery.dispatcher.settled());
         let finds_wal_end = lifecycle.wants_wal_end();
+        let has_work = !lifecycle.is_running()
+            || self.resend.is_reading()
+            || delivery.audit.is_hurrying()
+            || !delivery.audit.list_changes().is_empty();
+        self.quiet.note_events(delivery.dispatcher.admitted() + settled, has_work, now);
         let write = if !finds_wal_end && !self.state.table_changes.may_write(now) {
             None
         } else if finds_wal_end || delivery.audit.poll_flush() || delivery.wants_position_stored() {
             Some(self.positions.planner.plan(safe, settled))
-        } else {
+        } else if self.quiet.allows_write(self.positions.planner.stored_position(), safe, now) {
             self.positions.planner.poll_write(safe, settled, now)
+        } else {
+            None
         };
         if let Some(write) = write {
             let (state, update) = (self.state.clone(), self.state_update(write, now));
@@ -63,8 +70,8 @@ impl Session<'_> {
             }));
         } else if self.monitor.poll_due(now) {
             self.start_inspection(now);
-        } else if lifecycle.is_draining() {
-            // The rest is for the audit, which can wait for the next session.
+        } else if lifecycle.is_draining() || !self.quiet.checks(now).are_due {
+            // The rest is for the audit, which can wait.
         } else if let Some(table) = self.auditor.indexes_to_recheck.pop() {
             let state = self.state.clone();
             self.job.spawn(in_time_or_abort(async move {
@@ -98,14 +105,16 @@ impl Session<'_> {
         let pauses_in_force = dispatcher.pauses_in_force().cloned();
         let report = Report { troubles: self.context.health.troubles(), topics, bottleneck, pauses_in_force };
         let (state, memory) = (self.state.clone(), self.inspected.clone());
+        let checks = self.quiet.checks(now);
         self.job.spawn(in_time_or_abort(async move {
-            Ok(Job::Inspected(Box::new(inspection::inspect(&state, report, memory).await?)))
+            Ok(Job::Inspected(Box::new(inspection::inspect(&state, report, memory, checks).await?)))
         }));
     }
 
     async fn take_inspection(&mut self, found: Inspection) -> Result<(), Abort> {
         let now = Instant::now();
         self.inspected = found.memory;
+        self.quiet.note_written_rows(found.written_rows, now);
         self.monitor.seen(&found.slot, found.walsender, self.reader.received, self.context);
         // A stream that is not read cannot say that it has ended.
         if self.monitor.is_ending() || found.slot.active_pid.is_none() && self.reader.source.has_left_stream() {
@@ -151,6 +160,7 @@ impl Session<'_> {
                 self.positions.planner.written(write, sample, Instant::now());
                 self.positions.pace.written(write.settled, sample.own_xid, started_at);
                 self.positions.wal_end = sample.flushed;
+                self.quiet.note_state_written(started_at);
                 if finds_wal_end {
                     self.history.lifecycle.found_wal_end(sample.flushed);
                 }

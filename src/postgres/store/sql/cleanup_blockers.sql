@@ -23,5 +23,7 @@
     join outbox_relay.tables other on other.table_name = own.table_name and other.slot <> own.slot
     join outbox_relay.slots on slots.slot = other.slot
     left join pg_replication_slots on slot_name = other.slot
-    where $2 and own.slot = $1 and (active is not true or pg_current_wal_lsn() - confirmed_flush_lsn > 1e6)
+    -- In a fleet, the relay of a database without events stores its position only every 30 s or 16 MiB.
+    where $2 and own.slot = $1 and (active is not true or pg_current_wal_lsn() - confirmed_flush_lsn
+        > case when updated_at < now() - interval '35 seconds' then 1e6 else 32e6 end)
 )
