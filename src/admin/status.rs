@@ -61,11 +61,14 @@ impl Status {
         self.tables.iter().map(|table| table.pending).chain([self.messages]).sum()
     }
 
-    /// `None` if, at these rates, it never does, or if what is pending is not known.
+    /// `None` if, at these rates, it never does, if held events wait for their topic, or if what is pending is not known.
     pub(crate) fn catch_up_s(&self) -> Option<u64> {
         let pending = self.pending()?;
         if pending == 0 {
             return Some(0);
+        }
+        if self.held.iter().any(|topic| topic.held.events > 0) {
+            return None;
         }
         let gain = self.rates.settled - self.rates.written;
         (gain > 0.0).then(|| (pending as f64 / gain).ceil() as u64)

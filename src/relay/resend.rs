@@ -34,7 +34,7 @@ impl Resend {
             let xid = state.resend_after?;
             let is_audited = survey.coverage[index].audit_index(table).is_some();
             let passed = if is_audited { passed[index].as_ref() } else { None };
-            tracing::info!(table = %table.name, "resending the rows of {} that may be undelivered", table.name);
+            tracing::info!(table = %table.name, "resending: the rows of {} that are not known to be in Kafka are sent from the table", table.name);
             Some(Selection {
                 after_xid: Some(xid),
                 left_to_others: Filter::left_to_stream(table, xid, passed)
@@ -97,11 +97,11 @@ impl Resend {
     pub(super) fn report_progress(&mut self, delivery: &DeliveryState, now: Instant) -> bool {
         let Some(reported_at) = self.reported_at else { return false };
         if self.is_done(delivery) {
-            tracing::info!("resent {} rows", self.rows_read);
+            tracing::info!("sent {} rows from the table", self.rows_read);
             self.reported_at = None;
         } else if now >= reported_at + PROGRESS_INTERVAL {
             let expected = self.scan.as_ref().map_or(0, |scan| scan.expected_rows).max(self.rows_read);
-            tracing::info!("resent {} of {expected} rows", delivery.dispatcher.settled());
+            tracing::info!("sent {} of {expected} rows from the table", delivery.dispatcher.settled());
             self.reported_at = Some(now);
         }
         self.reported_at.is_none()

@@ -137,7 +137,7 @@ fn an_oversized_row_that_a_resend_reads_is_parked_whole_and_a_letter_of_format_1
     relay.until_unready(PATIENCE, "Make room for it in TMPDIR");
     let usual_mib = relay.process.peak_resident_mib().unwrap();
     std::fs::create_dir(folder).unwrap();
-    relay.until_logged("resent 3 rows");
+    relay.until_logged("sent 3 rows from the table");
     assert!(relay.process.peak_resident_mib().unwrap() < usual_mib + 16.0);
     relay.terminate();
 

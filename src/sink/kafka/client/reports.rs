@@ -235,15 +235,18 @@ pub(in crate::sink) fn postpone(receipt: Receipt, error: Code, topic: &str, fata
 
 /// Why a topic takes no records for now, with the way out.
 pub(in crate::sink) fn obstacle(error: Code, topic: &str) -> TopicProblem {
-    const WAY_OUT: &str = "If the name is a mistake, put it in outbox.denied_topics or leave it out of outbox.allowed_topics, and its events will be parked";
+    let way_out = format!(
+        "If the name is a mistake, `outbox-relay held redirect {topic} --to TOPIC` sends the held events elsewhere. To park \
+         them instead, put the topic in outbox.denied_topics or leave it out of outbox.allowed_topics"
+    );
     match error {
         Code::UnknownTopic | Code::UnknownTopicOrPartition => TopicProblem {
             cause: format!("kafka topic {topic} does not exist ({error})"),
-            wait: Some(format!("until it is created. {WAY_OUT}")),
+            wait: Some(format!("until it is created. {way_out}")),
         },
         Code::TopicAuthorizationFailed => TopicProblem {
             cause: format!("kafka topic {topic}: not authorized ({error})"),
-            wait: Some(format!("for an ACL that allows Write. {WAY_OUT}")),
+            wait: Some(format!("for an ACL that allows Write. {way_out}")),
         },
         Code::InvalidTimestamp => format!(
             "kafka topic {topic} refuses records that are stamped with the present time; check the clocks of the \
