@@ -261,7 +261,13 @@ impl Pipeline {
         if let more @ 1.. = troubles.count() {
             lines.push(format!("{more} more topics are held; see `outbox-relay held list`"));
         }
-        self.context.health.set(Concern::Held, (!lines.is_empty()).then(|| lines.join("; ")));
+        match self.delivery.dispatcher.holds.troubles().next() {
+            Some((topic, ..)) => {
+                let only_topic = (lines.len() == 1).then_some(topic);
+                self.context.health.trouble_of_topic(only_topic, Concern::Held, &lines.join("; "));
+            }
+            None => self.context.health.clear(Concern::Held),
+        }
     }
 
     pub(crate) fn halt(&self) -> Option<Error> {

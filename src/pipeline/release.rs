@@ -142,12 +142,13 @@ impl Reader<'_> {
                     Ok(Ok(record)) => ready.push(Event { content: Content::Record(record), ..event }),
                     Ok(Err(reason)) if self.context.settings.limits.on_bad_record == OnBadRecord::Park => {
                         tracing::error!(
-                            topic = event.topic(),
-                            event_id = event.id(),
-                            "parking {}: {}",
-                            event.describe(),
-                            printable(reason.summary())
-                        );
+                                                   topic = event.topic(),
+                                                   event_id = event.id(),
+                        lsn = %pgwire_replication::Lsn(event.origin.lsn),
+                                                   "parking {}: {}",
+                                                   event.describe(),
+                                                   printable(reason.summary())
+                                               );
                         misfits.push(EventWrite::Park { event, error: reason.summary().to_owned(), attempts: 1 });
                     }
                     Ok(Err(reason)) => {

@@ -119,7 +119,7 @@ async fn take_on(sql: &Sql, settings: &Settings, state: &State, name: &TableName
     state::replace_tables(sql, &settings.slot, &[], &added).await?;
     notes.push(format!("table {name} matches outbox.tables, and is relayed from its first row"));
     for note in notes {
-        tracing::info!("{}", printable(&note));
+        tracing::info!(table = %name, "{}", printable(&note));
     }
     Ok(added)
 }
@@ -136,6 +136,7 @@ pub(crate) async fn forget_dropped(sql: &Sql, settings: &Settings) -> Result<()>
         {
             state::replace_tables(sql, &settings.slot, std::slice::from_ref(&recorded.name), &[]).await?;
             tracing::info!(
+                table = recorded.name,
                 "table {} was dropped; the events that it left in the slot are still sent",
                 printable(&recorded.name)
             );

@@ -144,7 +144,7 @@ impl TableChanges {
             let (identity, earlier) = &accepted[index];
             if *identity != now.identity || earlier.as_ref() != Some(&baseline) {
                 if baseline.owed.len() > earlier.as_ref().map_or(0, |earlier| earlier.owed.len()) {
-                    tracing::warn!("a change has hidden rows of {} from the stream; the audit sends them", table.name);
+                    tracing::warn!(table = %table.name, "a change has hidden rows of {} from the stream; the audit sends them", table.name);
                 }
                 state::record_baseline(sql, &settings.slot, self.epoch, &table.key(), now, &baseline).await?;
                 accepted[index] = (now.identity.clone(), Some(baseline));

@@ -151,7 +151,7 @@ impl Relations {
                 source.refuse(lost.during("the table").one_line());
             } else if roles != *known && known.values().all(has) {
                 for change in continuity::changes(known, &roles) {
-                    tracing::warn!("table {}: {change}", table.name);
+                    tracing::warn!(table = %table.name, "table {}: {change}", table.name);
                 }
                 known.clone_from(&roles);
                 new_roles = Some(roles);

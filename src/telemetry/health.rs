@@ -148,9 +148,14 @@ impl Health {
     }
 
     pub(crate) fn trouble(&self, concern: Concern, cause: &str) {
+        self.trouble_of_topic(None, concern, cause);
+    }
+
+    /// The log line has the topic as a field.
+    pub(crate) fn trouble_of_topic(&self, topic: Option<&str>, concern: Concern, cause: &str) {
         let cause = printable(cause);
         if self.change(|condition| condition.troubles.insert(concern, cause.clone()).as_ref() != Some(&cause)) {
-            self.report(|| tracing::warn!("{cause}"));
+            self.report(|| tracing::warn!(topic, "{cause}"));
         }
     }
 

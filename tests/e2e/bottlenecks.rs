@@ -1,4 +1,4 @@
-//! `status` says what limits a relay that is behind.
+//! `status` says what limits a relay that is behind, and the log's fields tell which event a line is about.
 
 use crate::blocks::describe;
 use crate::support::*;
@@ -40,4 +40,37 @@ fn status_and_the_metric_name_slow_expressions_slow_marks_and_a_slow_kafka() {
     eventually("nothing limits it", || rig.status()["bottleneck"].is_null() && relay.metric("bottleneck") == 0.0);
     insert("TOPIC-missing", 1);
     until_limited_by("kafka");
+}
+
+#[test]
+fn status_names_a_quota_under_librdkafka_too() {
+    Rig::use_librdkafka_in_this_test();
+    let mut rig = Rig::new();
+    let client = format!("client-of-{}", rig.topic);
+    let mut quota = rig.kafka.tool("org.apache.kafka.tools.ConfigCommand");
+    quota.args(["--alter", "--client", &client, "--add-config", "producer_byte_rate=50000"]);
+    Rig::finish(quota).exits(0);
+    rig.pg.execute(&rig.sized_insert_sql(5000, 1000));
+    let _relay = rig.set("kafka.properties.client.id", client).set("kafka.properties.batch.size", 20_000).spawn("run");
+    eventually("status names the quota", || rig.status()["bottleneck"] == "quota");
+}
+
+#[test]
+fn json_log_lines_have_the_topic_event_table_and_lsn_as_fields() {
+    let mut rig = Rig::new();
+    let (topic, missing) = (rig.topic.clone(), format!("{}-missing", rig.topic));
+    rig.pg.execute(&format!(
+        "insert into outbox_messages (topic, dedup_key, headers) values ('{topic}', 'bad', '[1]'), ('{missing}', 'held', '{{}}')"
+    ));
+    let relay = rig.set("log.format", "json").spawn("run");
+    let line = |text: &str| -> serde_json::Value {
+        relay.until_logged(text);
+        serde_json::from_str(relay.process.log().lines().find(|line| line.contains(text)).unwrap()).unwrap()
+    };
+    let parked = line("as dead letter");
+    assert_eq!(parked["topic"], topic);
+    assert_eq!(parked["event_id"], rig.pg.value("select id from outbox_messages where dedup_key = 'bad'"));
+    assert_eq!(parked["table"], "public.outbox_messages");
+    assert_eq!(parked["lsn"], rig.pg.value("select lsn from outbox_relay.dead_letters"));
+    assert_eq!(line(" is held: ")["topic"], missing);
 }

@@ -52,10 +52,10 @@ impl Bookmark {
     ) -> Result<(Self, Filter)> {
         if let Some(stored) = stored.filter(|stored| stored.resend_after == resend_after) {
             if let Some(sent) = stored.sent(sql, table, owed).await? {
-                tracing::info!("the resend of {} goes on from where it was", table.name);
+                tracing::info!(table = %table.name, "the resend of {} goes on from where it was", table.name);
                 return Ok((stored.clone(), owed.clone().without(sent)));
             }
-            tracing::warn!("table {} or its settings have changed, so its resend starts again", table.name);
+            tracing::warn!(table = %table.name, "table {} or its settings have changed, so its resend starts again", table.name);
         }
         let query = "select array(select xid::text::bigint from pg_snapshot_xip(pg_current_snapshot()) as xid
             where xid::text::bigint < $1)";

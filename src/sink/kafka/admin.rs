@@ -58,7 +58,7 @@ impl Admin {
         let results = self.client(cluster).await?.create_topics([&new], &options).await;
         let failure = match results.map(|results| results.into_iter().next()) {
             Ok(Some(Ok(_))) => {
-                tracing::info!("created kafka topic {topic}");
+                tracing::info!(topic, "created kafka topic {topic}");
                 return Ok(());
             }
             Ok(None | Some(Err((_, Code::TopicAlreadyExists)))) => return Ok(()),

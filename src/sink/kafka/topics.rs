@@ -34,7 +34,7 @@ pub(super) async fn partition_count(engine: &Engine, cluster: &Cluster, topic: &
                     cause = created.err().map_or(cause, |error| error.one_line());
                 }
                 if started.elapsed() > CREATION_TIME {
-                    cluster.health.trouble(Concern::Topic, &cause);
+                    cluster.health.trouble_of_topic(Some(topic), Concern::Topic, &cause);
                 }
             }
             None => {}

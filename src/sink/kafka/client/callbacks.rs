@@ -1,5 +1,6 @@
 //! librdkafka's callbacks. They run on the producer's polling thread.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
@@ -7,6 +8,7 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
+use serde::Deserialize;
 use tokio::sync::Notify;
 
 use super::cluster_id::ClusterId;
@@ -108,6 +110,22 @@ pub(in crate::sink) fn outage(is_refused: bool, reason: Option<&str>) -> String 
     }
 }
 
+/// The part of librdkafka's statistics that tells of a quota. The rest grows with the number of partitions, and is not kept.
+#[derive(Deserialize)]
+struct Statistics {
+    brokers: HashMap<String, BrokerStatistics>,
+}
+
+#[derive(Deserialize)]
+struct BrokerStatistics {
+    throttle: Window,
+}
+
+#[derive(Deserialize)]
+struct Window {
+    max: i64,
+}
+
 impl ClientContext for Callbacks {
     /// It repeats itself for as long as an outage lasts, so the log gets [`Health`]'s one line instead.
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
@@ -124,7 +142,12 @@ impl ClientContext for Callbacks {
         }
     }
 
-    fn stats_raw(&self, _: &[u8]) {}
+    fn stats_raw(&self, json: &[u8]) {
+        let is_throttled = |statistics: Statistics| statistics.brokers.values().any(|broker| broker.throttle.max > 0);
+        if serde_json::from_slice(json).is_ok_and(is_throttled) {
+            self.health.note_throttle();
+        }
+    }
 
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!("librdkafka: {}", printable(reason));

@@ -175,6 +175,10 @@ impl Cluster {
         let mut config = self.base_config();
         config.set("batch.size", self.batch_size.bytes().to_string());
         config.set("enable.gapless.guarantee", (mode == Mode::Flowing).to_string());
+        // Only its statistics tell that a broker throttles it.
+        if mode != Mode::Alone && config.get("statistics.interval.ms").is_none() {
+            config.set("statistics.interval.ms", "2000");
+        }
         if let Mode::Transactional(id) = mode {
             config.set("transactional.id", id);
         }

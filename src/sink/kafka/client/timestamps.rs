@@ -81,7 +81,7 @@ impl Timestamps {
         };
         let mut tell = |what: &str| {
             if !std::mem::replace(&mut known.has_told, true) {
-                tracing::warn!("events for topic {topic} are {}s old, {what}", age.as_secs());
+                tracing::warn!(topic, "events for topic {topic} are {}s old, {what}", age.as_secs());
             }
         };
         let Some(config) = known.config else {
@@ -118,7 +118,10 @@ impl Timestamps {
 
     pub(super) fn refused(&self, topic: &str) {
         if !std::mem::replace(&mut self.topics().entry(topic.to_owned()).or_default().has_refused, true) {
-            tracing::warn!("topic {topic} refused a timestamp, so its records carry the time of sending from now on");
+            tracing::warn!(
+                topic,
+                "topic {topic} refused a timestamp, so its records carry the time of sending from now on"
+            );
         }
     }
 }
