@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
-use super::json;
 use crate::admin::replay::ADDED_HEADERS;
 use crate::admin::selectors::unwrapped;
 use crate::config::Partitioner;
@@ -96,7 +95,7 @@ pub(super) struct Digest {
     pub(super) key: u64,
     /// Of the key and the value.
     pub(super) body: u64,
-    /// The same, or [that of its JSON](Self::with_json). A row and a record that no id pairs are compared by this.
+    /// The same, or that of what its JSON says. A row and a record that no id pairs are compared by this.
     pub(super) meaning: u64,
     pub(super) headers: u64,
     pub(super) topic: u32,
@@ -154,12 +153,6 @@ impl Digest {
             }
         }
         digest
-    }
-
-    /// Makes its meaning the same for every way of writing this value, if that is JSON.
-    pub(super) fn with_json(self, value: Option<&[u8]>) -> Self {
-        let meaning = cloudevents::comparable(value).and_then(json::meaning);
-        Self { meaning: meaning.map_or(self.body, |meaning| hash((self.key, meaning))), ..self }
     }
 
     /// The same for a row and its record.

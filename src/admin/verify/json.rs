@@ -6,13 +6,20 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::digest::hash;
+use super::digest::{Digest, hash};
+use crate::mapping::cloudevents::comparable;
 
 /// Deeper values are compared as text.
 const MOST_DEPTH: usize = 32;
 
+/// Gives a digest the same meaning for every way of writing its value, if that is JSON.
+pub(super) fn with_meaning(digest: Digest, value: Option<&[u8]>) -> Digest {
+    let meaning = comparable(value).and_then(meaning);
+    Digest { meaning: meaning.map_or(digest.body, |meaning| hash((digest.key, meaning))), ..digest }
+}
+
 /// `None` if it is not JSON.
-pub(super) fn meaning(text: &[u8]) -> Option<u64> {
+fn meaning(text: &[u8]) -> Option<u64> {
     of_value(serde_json::from_slice(text).ok()?, 0)
 }
 

@@ -22,7 +22,7 @@ mod versions;
 
 pub(crate) use command::{Verify, verify};
 pub(super) use digest::{Route, RowStatus};
-pub(super) use neighbours::is_of_database;
 pub(super) use periods::Place;
 pub(crate) use report::{Fate, Listed, Report};
+pub(super) use rows::is_of_database;
 pub(super) use standing::{EXTRAS, Outboxes, Standing};

@@ -11,12 +11,6 @@ use crate::admin::selectors::Selectors;
 use crate::config::Settings;
 use crate::error::{Result, printable};
 use crate::fleet::discovery;
-use crate::mapping::{Rules, database_name};
-
-/// Whether a topic has the database's name in its own, so that no other database feeds it.
-pub(in crate::admin) fn is_of_database(topic: &str, rules: &Rules) -> bool {
-    topic.contains(&database_name::in_topic(&rules.database))
-}
 
 /// The rows that go to those of `own`'s topics in which ids are shared. `since` may leave out the older ones.
 pub(super) async fn digest(

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::absence::{Head, PartitionFacts};
 use super::digest::{Digest, HeaderNames, Route, bucket_by_id, hash};
+use super::json;
 use super::report::{Fate, Listed};
 use super::spill::Spill;
 use crate::admin::selectors::{is_named, unwrapped};
@@ -126,7 +127,7 @@ impl Search {
             return Ok(());
         }
         let digest = Digest::of_record(number, stored, &self.header_names);
-        let digest = if self.parses_json { digest.with_json(stored.value()) } else { digest };
+        let digest = if self.parses_json { json::with_meaning(digest, stored.value()) } else { digest };
         records.digests.push(bucket_by_id(&digest), &digest)
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::absence::TopicFacts;
 use super::digest::{Digest, HeaderNames, Route, RowStatus, bucket_by_id, hash};
-use super::neighbours::is_of_database;
+use super::json;
 use super::periods::Place;
 use super::records::{Expected, name_hash};
 use super::spill::Spill;
@@ -15,7 +15,7 @@ use crate::admin::selectors::{Selectors, has_key};
 use crate::config::{Partitioner, Settings};
 use crate::error::Result;
 use crate::mapping::schemas::SchemaIds;
-use crate::mapping::{Content, Event, Record, Role, Rules, types};
+use crate::mapping::{Content, Event, Record, Role, Rules, database_name, types};
 use crate::pipeline::TableScan;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::filter::Filter;
@@ -36,7 +36,7 @@ pub(super) struct RowSource {
     pub(super) outboxes: Outboxes,
     ignores_moves: bool,
     is_in_fleet: bool,
-    /// Whether digests get [`Digest::with_json`], which is slow.
+    /// Whether digests get [`json::with_meaning`], which is slow.
     pub(super) parses_json: bool,
     rules: Rules,
     partitioner: Partitioner,
@@ -311,7 +311,7 @@ impl RowSource {
         let topic = self.topic_number(record.topic());
         let digest =
             Digest::of(topic, record.key(), record.value(), record.headers(), |name| self.header_names.add(name));
-        let digest = if self.parses_json { digest.with_json(record.value()) } else { digest };
+        let digest = if self.parses_json { json::with_meaning(digest, record.value()) } else { digest };
         let has_shared_id = !record.id().is_some_and(types::is_uuid) && self.has_unread_rivals(record);
         let facts = &mut self.facts[topic as usize];
         facts.has_shared_ids |= has_shared_id;
@@ -320,6 +320,11 @@ impl RowSource {
         let route = Route::of(record, self.partitioner);
         Digest { route, time_ms: if self.has_own_times { Some(record.timestamp_ms()) } else { time_ms }, ..digest }
     }
+}
+
+/// Whether a topic has the database's name in its own, so that no other database feeds it.
+pub(in crate::admin) fn is_of_database(topic: &str, rules: &Rules) -> bool {
+    topic.contains(&database_name::in_topic(&rules.database))
 }
 
 fn has_unique_keys(table: &Table) -> bool {
