@@ -92,6 +92,7 @@ mod tests {
         blame.rows_blamed();
         blame.row_parked(false);
         blame.row_parked(true);
+        blame.row_parked(true);
         assert_eq!(blame.search_failed(1, 1), 2);
         blame.row_worked(Some("good"));
         assert_eq!((blame.search_failed(1, 1), blame.last_good()), (1, Some(&"good")));

@@ -115,4 +115,13 @@ mod tests {
         assert_eq!(covered(&resent, &[(2, "other:x"), (3, "b")]), [false, true]);
         assert_eq!(covered(&resent, &[(2, "a"), (2, "b")]), [true, true], "the second was written in a savepoint");
     }
+
+    #[test]
+    fn the_same_record_from_a_logical_message_is_another_event() {
+        let content = Content::Record(RecordArena::default().build(&Parts::default(), std::iter::empty()));
+        let message = Event { origin: Origin { xid: Some(1), ..Origin::default() }, content, row_key: None };
+        let mut overlap = Overlap::default();
+        overlap.resent(&Event { origin: Origin { table: Some(1), ..message.origin }, ..message.clone() }, 1);
+        assert!(!overlap.covers(&message));
+    }
 }

@@ -201,4 +201,19 @@ mod tests {
         let sent = stream(later_switch, None, &[commit(30, 3), commit(40, 3)]).0;
         assert_eq!(sent, Ok(vec![32, 41, 42]), "the recorded commit survived, so all that follows it is owed");
     }
+
+    #[test]
+    fn only_the_recorded_commit_proves_that_rows_which_were_passed_over_may_be_marked() {
+        let searching = Resume::Searching { progress: RECORDED, ordinal: 1, has_skipped: true, needs_marks: true };
+        let mut dispatcher = Dispatcher::new(Lsn(1), Limits::for_test(1 << 20), 0);
+        let found =
+            [commit(20, 2), commit(30, 60), commit(30, 3)].map(|commit| { searching }.begin(&mut dispatcher, commit));
+        assert_eq!(found, [Ok(()), Err(Finding::Void(RECORDED)), Err(Finding::Genuine(RECORDED))]);
+
+        let content = Content::Record(RecordArena::default().build(&Parts::default(), std::iter::empty()));
+        let origin = Origin { has_status: true, not_before_us: Some(1), ..Origin::default() };
+        let scheduled = Event { origin, content, row_key: None };
+        Resume::Through { lsn: Lsn(30), ordinal: 1 }.admit(&mut dispatcher, scheduled, Instant::now());
+        assert!(!dispatcher.has_writes(), "a row on the schedule has not been sent");
+    }
 }

@@ -157,3 +157,34 @@ impl Schedule {
         self.hurried_for
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::delivery::{Limits, Lineage, ProgressRecord};
+
+    #[test]
+    fn nothing_is_due_until_the_entries_sent_earlier_are_read_and_a_hurry_lasts_until_all_is() {
+        let mut now = Instant::now();
+        let mut dispatcher = Dispatcher::new(Lsn::ZERO, Limits::for_test(1 << 20), 0);
+        dispatcher.send_in_batches(&Lineage::default());
+        let scheduled = SentScheduled { numbers: vec![1], read_at_us: 0 };
+        dispatcher.sink_opened(Some(ProgressRecord { scheduled, ..ProgressRecord::default() }));
+        let mut schedule = Schedule::default();
+        schedule.start(now);
+        schedule.hurry(Lsn(10), now);
+        // Whether the round was for due entries, and whether the hurry goes on after it.
+        let mut round = |stored, found| {
+            now += LONGEST_WAIT;
+            let round = schedule.poll_round(&dispatcher, Some(Lsn(stored)), now).unwrap();
+            assert!(schedule.poll_round(&dispatcher, Some(Lsn(stored)), now).is_none(), "one round at a time");
+            schedule.take(found, &mut dispatcher, now);
+            (matches!(round, Round::Due { .. }), schedule.hurried_for().is_some())
+        };
+        assert_eq!(round(9, Found { has_failed: true, ..Found::default() }), (false, true));
+        assert_eq!(round(9, Found::default()), (false, true));
+        assert_eq!(round(9, Found::default()), (true, true));
+        assert_eq!(round(10, Found { next_in: Some(Duration::ZERO), ..Found::default() }), (true, true));
+        assert_eq!(round(10, Found::default()), (true, false));
+    }
+}

@@ -238,3 +238,44 @@ impl<P: Pages> Spool<P> {
         self.open.is_empty() && self.subxids.is_empty() && self.made_pages == 0
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Pages for HashMap<u32, Vec<u8>> {
+        const PAGE_BYTES: usize = 8;
+
+        fn write(&mut self, number: u32, page: &[u8]) -> Result<(), SpoolFailure> {
+            self.insert(number, page.to_vec());
+            Ok(())
+        }
+
+        fn read(&mut self, number: u32, page: &mut [u8]) -> Result<(), SpoolFailure> {
+            page.copy_from_slice(&self[&number]);
+            Ok(())
+        }
+
+        fn clear(&mut self) {}
+    }
+
+    #[test]
+    fn a_replay_has_what_was_kept_since_the_last_begin_and_not_rolled_back_if_it_fits() {
+        // Each frame fills a page, and is the id of its subtransaction.
+        let replayed = |pages: u64| {
+            let mut spool = Spool::new(HashMap::new(), pages * 8);
+            for subxids in [&[1_u32][..], &[1, 2, 2, 3, 3]] {
+                spool.begin(1);
+                for subxid in subxids {
+                    spool.keep(1, *subxid, &subxid.to_le_bytes());
+                }
+            }
+            spool.abort(1, 3);
+            assert!(!spool.is_empty());
+            let mut replay = spool.commit(1)?;
+            assert_eq!(replay.savepoints().collect::<Vec<_>>(), [2]);
+            Ok(std::iter::from_fn(|| spool.next(&mut replay).unwrap()).map(|frame| frame[0]).collect())
+        };
+        assert_eq!([5, 4].map(replayed), [Ok(vec![1, 2, 2]), Err(SpoolFailure::Full)]);
+    }
+}

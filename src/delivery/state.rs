@@ -242,4 +242,32 @@ mod tests {
         delivery.sink_opened(Some(ProgressRecord { progress, ..ProgressRecord::default() }));
         assert_eq!([false, true].map(|has_read_stream| delivery.passed(has_read_stream).is_some()), [true, false]);
     }
+
+    #[test]
+    fn exactly_once_sends_nothing_again_that_lies_before_the_stored_position_or_was_released() {
+        let now = Instant::now();
+        let sent_from = |position| {
+            let mut delivery = DeliveryState::new(Dispatcher::new(Lsn(position), Limits::for_test(1 << 20), 1), now);
+            delivery.send_exactly_once(Lineage::default(), None);
+            sent_of_two(delivery)
+        };
+        assert_eq!([9, 10].map(sent_from), [2, 0]);
+
+        let mut release = fresh();
+        release.skip_released(1);
+        let held = |number| Event { origin: Origin { held: Some(number), ..Origin::default() }, ..event(0) };
+        release.admit_all(vec![held(1), held(2)], now);
+        assert_eq!(release.dispatcher.poll_batch(now).unwrap().records.len(), 1);
+    }
+
+    #[test]
+    fn a_stall_counts_from_the_last_event_that_was_settled() {
+        let (mut delivery, start) = (fresh(), Instant::now());
+        delivery.admit_all(vec![event(1), event(2)], start);
+        let (ticket, _) = delivery.dispatcher.poll_batch(start).unwrap().records[0];
+        delivery.dispatcher.report(ticket, Outcome::Acknowledged, start);
+        let second = Duration::from_secs(1);
+        delivery.advance(start + 4 * second);
+        assert_eq!(delivery.stalled_for(start + 5 * second), second);
+    }
 }

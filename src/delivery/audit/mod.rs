@@ -14,6 +14,8 @@ mod by_status;
 mod passed;
 mod query;
 mod rounds;
+#[cfg(test)]
+mod tests;
 mod unsent;
 mod write_counts;
 

@@ -12,6 +12,8 @@
 
 mod baseline;
 mod inquiry;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use baseline::{Baseline, Member, Present};
 pub(crate) use inquiry::{Findings, Hidden, Inquiry, Need, OlderRow, PublicationChange};

@@ -13,6 +13,9 @@
 //! again. So a release waits until the stored position is past the events that it has read. A position lies only between
 //! transactions, which is why a transaction that has begun to be held is then held to its end.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -325,28 +328,5 @@ impl Hold {
 
     fn is_in_use(&self) -> bool {
         self.has_events || self.is_new || self.is_blocking
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::mapping::{Content, Origin, Parts, RecordArena};
-
-    #[test]
-    fn no_other_release_starts_while_all_events_wait_for_a_topics_last() {
-        let (mut holds, now) = (Holds::default(), Instant::now());
-        let held = |topic: &str| HeldTopic { topic: topic.to_owned(), cause: String::new(), events: 1, bytes: 1 };
-        holds.inherit(&[held("busy"), held("large")], 1 << 20, now);
-        assert_eq!(holds.poll_release(now).as_deref(), Some("busy"));
-        let record = RecordArena::default().build(&Parts { topic: "busy", ..Parts::default() }, std::iter::empty());
-        let event = Event { origin: Origin::default(), content: Content::Record(record), row_key: None };
-        assert!(matches!(holds.way(&event, Lsn::ZERO), Way::Store(_)));
-        holds.released(Released::All(1), now);
-        assert_eq!(holds.poll_release(now), None);
-        holds.stored(&event);
-        assert_eq!(holds.poll_release(now).as_deref(), Some("busy"));
-        holds.released(Released::All(1), now);
-        assert_eq!(holds.poll_release(now).as_deref(), Some("large"));
     }
 }

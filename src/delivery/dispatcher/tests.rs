@@ -1,11 +1,11 @@
-//! The rules that the simulation cannot see broken, because it allows repeats, never halts, and has no deferred records.
+//! The rules that the simulation cannot see broken, or sees too rarely. It allows repeats, never halts, and has no deferred records.
 
 use super::*;
-use crate::delivery::{Lineage, OnBadRecord, Outcome, Ticket};
-use crate::mapping::{Content, Parts, RecordArena};
+use crate::delivery::{Lineage, OnBadRecord, Outcome, ProgressRecord, SentScheduled, Ticket};
+use crate::mapping::{Content, Parts, RecordArena, RowKey};
 
 fn event(header: Option<&str>) -> Event {
-    let parts = Parts { topic: "orders", ..Parts::default() };
+    let parts = Parts { topic: "orders", id: Some("7"), ..Parts::default() };
     let record = RecordArena::default().build(&parts, header.map(|name| (name, None)).into_iter());
     Event { origin: Origin::default(), content: Content::Record(record), row_key: None }
 }
@@ -143,4 +143,202 @@ fn exactly_once_records_its_timeline_and_scope_and_stops_before_a_record_without
     );
     dispatcher.report(records[0].0, Outcome::Acknowledged, now);
     assert!(matches!(dispatcher.sink_opened(progress), Opening::AsExpected));
+}
+
+fn streamed(lsn: u64) -> Event {
+    Event { origin: Origin { xid: Some(1), lsn, ..Origin::default() }, ..event(None) }
+}
+
+fn exactly_once(limits: Limits, events: impl IntoIterator<Item = Event>, now: Instant) -> Dispatcher {
+    let mut dispatcher = with_events(0, limits, now);
+    dispatcher.send_in_batches(&Lineage::default());
+    dispatcher.sink_opened(None);
+    for event in events {
+        dispatcher.admit(event, now);
+    }
+    dispatcher
+}
+
+/// Waits out a failed round and the rest after it.
+fn next_round(dispatcher: &mut Dispatcher, now: &mut Instant) {
+    for wait in [SETTLE_TIME, LONGEST_BACKOFF] {
+        *now += wait;
+        dispatcher.poll_reset(*now);
+    }
+    dispatcher.sink_opened(None);
+}
+
+#[test]
+fn a_report_from_an_earlier_round_settles_nothing_and_a_wanted_reset_is_never_dropped() {
+    let mut now = Instant::now();
+    let mut dispatcher = with_events(1, roomy(), now);
+    let first = send(&mut dispatcher, now)[0];
+    dispatcher.report(first, Outcome::Suspect, now);
+    next_round(&mut dispatcher, &mut now);
+    let alone = send(&mut dispatcher, now)[0];
+    dispatcher.report(first, Outcome::Acknowledged, now);
+    assert_eq!(dispatcher.settled(), 0);
+    dispatcher.hold("other", "sick", true, now);
+    assert!(dispatcher.awaiting(alone).is_some(), "a hold takes back only its own topic's records");
+    dispatcher.report(alone, Outcome::Refused("bad".to_owned()), now);
+    assert!(dispatcher.poll_reset(now));
+}
+
+#[test]
+fn an_event_that_could_be_lost_or_found_again_is_settled_only_by_a_write() {
+    let now = Instant::now();
+    let mut dispatcher = with_events(1, roomy(), now);
+    dispatcher.write_every_acknowledgement();
+    let ticket = send(&mut dispatcher, now)[0];
+    dispatcher.report(ticket, Outcome::Acknowledged, now);
+    for row_key in [Some(RowKey::from_json("")), None] {
+        dispatcher.admit(
+            Event { origin: Origin { not_before_us: Some(1), ..Origin::default() }, row_key, ..event(None) },
+            now,
+        );
+    }
+    let writes = dispatcher.poll_writes().unwrap();
+    assert!(matches!(writes[..], [EventWrite::MarkSent(_), EventWrite::Schedule(_), EventWrite::Park { .. }]));
+    dispatcher.set_buffer_bytes(dispatcher.buffered_bytes());
+    assert!(!dispatcher.has_room() && dispatcher.buffered_bytes() > 3);
+}
+
+#[test]
+fn a_pause_begins_only_once_each_record_in_flight_is_reported_or_taken_back() {
+    let pauses = Pauses { everything: true, ..Pauses::default() };
+    for is_reported in [true, false] {
+        let now = Instant::now();
+        let mut dispatcher = with_events(1, roomy(), now);
+        let ticket = send(&mut dispatcher, now)[0];
+        dispatcher.follow_pauses(pauses.clone(), now);
+        dispatcher.admit(event(None), now);
+        let (soon, due) = (now + SETTLE_TIME / 2, now + SETTLE_TIME);
+        assert!(send(&mut dispatcher, soon).is_empty() && !dispatcher.poll_reset(soon));
+        assert!(dispatcher.pauses_in_force().is_none() && !dispatcher.is_at_standstill());
+        if is_reported {
+            dispatcher.report(ticket, Outcome::Acknowledged, soon);
+        }
+        assert!(send(&mut dispatcher, due).is_empty());
+        assert_eq!(dispatcher.poll_reset(due), !is_reported);
+        assert!(send(&mut dispatcher, due).is_empty() && dispatcher.is_at_standstill());
+        assert_eq!(dispatcher.pauses_in_force(), Some(&pauses));
+    }
+
+    let now = Instant::now();
+    let mut dispatcher = with_events(1, roomy(), now);
+    let ticket = send(&mut dispatcher, now)[0];
+    dispatcher.report(ticket, Outcome::Postponed(None), now);
+    dispatcher.follow_pauses(pauses, now);
+    assert!(dispatcher.pauses_in_force().is_none(), "the old producer may still write the record");
+}
+
+#[test]
+fn a_skip_parks_only_the_event_that_was_meant_and_only_once_the_sink_has_let_go() {
+    let parked = |topic: Option<&str>, before, is_in_flight| {
+        let now = Instant::now();
+        let mut dispatcher = with_events(0, roomy(), now);
+        dispatcher.admit(streamed(10), now);
+        if is_in_flight {
+            send(&mut dispatcher, now);
+        }
+        let skip = Skip { topic: topic.map(str::to_owned), reason: String::new(), before: Lsn(before) };
+        dispatcher.follow_skips([("7".to_owned(), skip)].into(), now);
+        (dispatcher.has_writes(), dispatcher.poll_reset(now + SETTLE_TIME), dispatcher.has_writes())
+    };
+    assert_eq!(parked(None, 10, false), (true, false, true));
+    assert_eq!(parked(Some("orders"), 10, true), (false, true, true));
+    assert_eq!([parked(Some("other"), 10, true), parked(None, 9, false)], [(false, false, false); 2]);
+}
+
+#[test]
+fn exactly_once_splits_a_transaction_only_if_it_is_certainly_too_large() {
+    let sent_after_timeout = |is_certain, lsns: [u64; 4]| {
+        let mut now = Instant::now();
+        let mut dispatcher = exactly_once(roomy(), lsns.map(streamed), now);
+        let ticket = send(&mut dispatcher, now)[0];
+        dispatcher.report(ticket, Outcome::TooSlow(is_certain), now);
+        next_round(&mut dispatcher, &mut now);
+        send(&mut dispatcher, now).len()
+    };
+    assert_eq!([false, true].map(|is_certain| sent_after_timeout(is_certain, [10; 4])), [4, 1]);
+    assert_eq!(sent_after_timeout(false, [10, 10, 20, 20]), 2);
+}
+
+#[test]
+fn exactly_once_halts_before_the_bad_records_transaction_and_its_trials_record_no_progress() {
+    let mut now = Instant::now();
+    let limits = Limits { on_bad_record: OnBadRecord::Halt, ..roomy() };
+    let mut dispatcher = exactly_once(limits, [10, 20, 20].map(streamed), now);
+    let ticket = send(&mut dispatcher, now)[2];
+    dispatcher.report(ticket, Outcome::Suspect, now);
+    next_round(&mut dispatcher, &mut now);
+    let trial = dispatcher.poll_batch(now).unwrap();
+    assert!(trial.is_trial && trial.progress.is_none());
+    dispatcher.report(trial.records[0].0, Outcome::Refused("bad".to_owned()), now);
+    next_round(&mut dispatcher, &mut now);
+    let tickets = send(&mut dispatcher, now);
+    assert_eq!((numbers(&tickets), dispatcher.halted().is_some()), (vec![0], false));
+    dispatcher.report(tickets[0], Outcome::Acknowledged, now);
+    assert!(send(&mut dispatcher, now).is_empty() && dispatcher.halted().is_some());
+}
+
+#[test]
+fn the_progress_record_names_each_scheduled_event_until_it_has_left_the_schedule() {
+    let now = Instant::now();
+    let earlier = ProgressRecord { scheduled: SentScheduled { numbers: vec![1], read_at_us: 0 }, ..Default::default() };
+    let mut dispatcher = with_events(0, roomy(), now);
+    dispatcher.send_in_batches(&Lineage::default());
+    dispatcher.sink_opened(Some(earlier.clone()));
+    assert_eq!(dispatcher.scheduled_sent_earlier(), Some(&earlier.scheduled));
+    for (number, named) in [(2, vec![2, 1]), (3, vec![3, 2, 1])] {
+        dispatcher.admit(Event { origin: Origin { scheduled: Some(number), ..Origin::default() }, ..event(None) }, now);
+        let Batch { records, progress, .. } = dispatcher.poll_batch(now).unwrap();
+        assert_eq!(progress.as_ref().unwrap().scheduled.numbers, named);
+        dispatcher.report(records[0].0, Outcome::Acknowledged, now);
+        assert_eq!(dispatcher.recorded(), Some(progress.as_ref()));
+    }
+    assert_eq!(dispatcher.sink_opened(Some(earlier)), Opening::Overtaken);
+}
+
+#[test]
+fn a_release_records_the_number_position_and_time_of_its_last_event() {
+    let now = Instant::now();
+    let origin = Origin { held: Some(5), lsn: 10, commit_time_us: 3, ..Origin::default() };
+    let batch = exactly_once(roomy(), [Event { origin, ..event(None) }], now).poll_batch(now).unwrap();
+    let progress = batch.progress.unwrap().progress;
+    assert_eq!((progress.ordinal, progress.commit.lsn, progress.commit.time_us), (5, Lsn(10), 3));
+}
+
+#[test]
+fn a_topic_that_another_relay_has_put_on_hold_is_held_here_too_after_two_counts() {
+    let now = Instant::now();
+    let held = [HeldTopic { topic: "orders".to_owned(), cause: String::new(), events: 1, bytes: 1 }];
+    let mut dispatcher = with_events(0, roomy(), now);
+    for is_held in [false, true] {
+        dispatcher.counted_held(&held, now);
+        assert_eq!(dispatcher.holds.contains("orders"), is_held);
+    }
+}
+
+#[test]
+fn a_producer_is_replaced_only_after_a_long_wait_that_nothing_explains() {
+    let replaced_at_second = |is_sent: bool| {
+        let start = Instant::now();
+        let mut dispatcher = with_events(1, roomy(), start);
+        if is_sent {
+            send(&mut dispatcher, start);
+        }
+        let is_replaced = |second: &u64| {
+            let now = start + Duration::from_secs(*second);
+            let is_asked = dispatcher.poll_diagnosis(false, now).is_some_and(|topics| topics == ["orders"]);
+            if is_asked && dispatcher.diagnosed(Some(Default::default()), now).replaced_after.is_some() {
+                assert!(dispatcher.poll_reset(now + SETTLE_TIME));
+                send(&mut dispatcher, now);
+                return true;
+            }
+            false
+        };
+        (0..60).filter(is_replaced).collect::<Vec<_>>()
+    };
+    assert_eq!([true, false].map(replaced_at_second), [vec![15, 45], vec![]]);
 }

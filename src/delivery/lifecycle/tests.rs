@@ -1,4 +1,5 @@
 use super::*;
+use crate::delivery::audit::{Audit, AuditIndex, Bounds};
 use crate::delivery::{Dispatcher, Limits, Outcome};
 use crate::mapping::{Content, Event, Origin, Parts, RecordArena};
 
@@ -121,4 +122,33 @@ fn a_stream_has_recovered_only_beyond_its_failure() {
     let mut rig = Rig::new(Goal::UntilStopped);
     rig.lifecycle.stream_failed(Lsn(40));
     assert_eq!([40, 41, 0].map(|received| rig.lifecycle.has_recovered(Lsn(received))), [false, true, true]);
+}
+
+#[test]
+fn a_relay_has_not_caught_up_before_the_goal_or_while_a_last_check_is_owed() {
+    let seconds_of_last_checks = |prepare: fn(&mut Rig)| {
+        let mut rig = Rig::new(Goal::UntilCaughtUp);
+        prepare(&mut rig);
+        for position in [Lsn(WAL_END.0 - 1), WAL_END] {
+            assert_eq!(rig.after(60), Activity::Stream);
+            rig.delivery.dispatcher.keepalive(position);
+            rig.after(0);
+            rig.lifecycle.start_last_checks(&mut rig.delivery, rig.now);
+        }
+        (1..100).find(|_| rig.after(1) == Activity::End)
+    };
+    assert_eq!(seconds_of_last_checks(|_| {}), Some(1));
+    assert_eq!(seconds_of_last_checks(|rig| rig.delivery.schedule.start(rig.now)), Some(30));
+    let audit = |rig: &mut Rig| rig.delivery.audit = Audit::new([(Some(AuditIndex::Status), None)], Bounds::USUAL);
+    assert_eq!(seconds_of_last_checks(audit), Some(30));
+    let hold = |rig: &mut Rig| assert!(rig.delivery.dispatcher.hold("sick", "", true, rig.now));
+    assert_eq!(seconds_of_last_checks(hold), None);
+}
+
+#[test]
+fn a_row_of_a_new_table_ends_the_session_at_once_even_inside_a_transaction() {
+    let mut rig = Rig::new(Goal::UntilStopped);
+    rig.delivery.dispatcher.begin();
+    rig.lifecycle.met_new_table();
+    assert_eq!((rig.after(0), rig.lifecycle.session_end()), (Activity::End, SessionEnd::Restart(Restart::NewTable)));
 }

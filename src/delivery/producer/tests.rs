@@ -54,8 +54,17 @@ impl Scene {
     }
 
     fn push(&mut self, index: usize) {
-        let record = RecordArena::default().build(&Parts::default(), std::iter::empty());
+        self.push_bytes(index, 0);
+    }
+
+    fn push_bytes(&mut self, index: usize, bytes: usize) {
+        let parts = Parts { value: Some(&vec![0; bytes]), ..Parts::default() };
+        let record = RecordArena::default().build(&parts, std::iter::empty());
         self.producer.push(PartitionId { topic: 0, index }, Queued { record, token: () }, self.now);
+    }
+
+    fn failures(&mut self) -> Vec<Option<Failure>> {
+        self.producer.take_reports().iter().map(|report| report.failure).collect()
     }
 
     fn lose(&mut self, link: LinkId) {
@@ -123,4 +132,90 @@ fn the_end_of_a_transaction_is_never_sent_twice() {
     assert!(matches!(scene.serve(), Some((1, Request::EndTransaction { commits: true, .. }))));
     scene.lose(1);
     assert!(scene.serve().is_none() && scene.producer.spent().is_some());
+}
+
+#[test]
+fn a_sequence_number_is_used_again_only_after_a_refusal_of_the_first_attempt() {
+    use ResponseError::*;
+    // Whether the record has failed, and whether the producer is spent.
+    let after = |errors: &[ResponseError]| {
+        let mut scene = Scene::ready(false);
+        scene.push(0);
+        for error in errors {
+            scene.now += Duration::from_secs(1);
+            let (link, _) = scene.serve().unwrap();
+            let answer = Answer::Partitions(vec![("t".to_owned(), vec![(0, Err(*error))])]);
+            scene.producer.answered(link, answer, Duration::ZERO, scene.now);
+        }
+        let has_failed = !scene.failures().is_empty();
+        assert_eq!(scene.producer.is_idle(), has_failed);
+        (has_failed, scene.producer.spent().is_some())
+    };
+    assert_eq!(after(&[RequestTimedOut]), (false, false));
+    assert_eq!([after(&[MessageTooLarge]), after(&[CorruptMessage])], [(true, false); 2]);
+    assert_eq!([after(&[RequestTimedOut, MessageTooLarge]), after(&[OutOfOrderSequenceNumber])], [(true, true); 2]);
+}
+
+#[test]
+fn a_hang_up_is_blamed_on_a_batch_only_if_its_request_was_large_and_it_is_the_second() {
+    let failures = |bytes| {
+        let mut scene = Scene::ready(false);
+        scene.push_bytes(0, bytes);
+        [(); 2].map(|()| {
+            let (link, _) = scene.serve().unwrap();
+            scene.lose(link);
+            scene.failures()
+        })
+    };
+    assert_eq!(failures(10_000), [vec![], vec![]]);
+    assert_eq!(failures(LARGE_BYTES), [vec![], vec![Some(Failure::HungUp)]]);
+}
+
+#[test]
+fn batches_and_requests_stay_within_their_sizes() {
+    let mut scene = Scene::ready(false);
+    for (index, bytes) in [(0, 400), (0, 400), (0, 400), (1, 6000), (2, 6000)] {
+        scene.push_bytes(index, bytes);
+    }
+    let Some((_, Request::Produce { partition_ids, bytes, .. })) = scene.serve() else { panic!("nothing is sent") };
+    let records: Vec<_> = partition_ids.into_iter().map(|id| scene.producer.batch(id).1.len()).collect();
+    assert!(records == [2, 1] && (6800..7500).contains(&bytes), "{records:?} in {bytes} bytes");
+}
+
+#[test]
+fn a_transaction_has_ended_only_once_its_coordinator_says_so() {
+    // Whether it has ended, and why the producer is spent.
+    let after = |answer| {
+        let mut scene = Scene::ready(true);
+        scene.push(0);
+        scene.serve().unwrap();
+        scene.producer.answered(0, all_taken(), Duration::ZERO, scene.now);
+        scene.producer.end_transaction(true);
+        let (link, _) = scene.serve().unwrap();
+        scene.producer.answered(link, answer, Duration::ZERO, scene.now);
+        (!scene.producer.is_ending(), scene.producer.spent())
+    };
+    assert_eq!(after(Answer::Ended), (true, None));
+    for error in [ResponseError::ConcurrentTransactions, ResponseError::NotCoordinator] {
+        assert_eq!(after(Answer::Error(error)), (false, None));
+    }
+    let fenced = ResponseError::ProducerFenced;
+    assert_eq!(after(Answer::Error(fenced)), (false, Some(Failure::Producer(fenced))));
+}
+
+#[test]
+fn it_asks_for_one_identity_and_takes_none_that_would_turn_idempotence_off() {
+    for identity in [Identity { id: -1, epoch: 0 }, Identity { id: 1, epoch: -1 }] {
+        let Scene { mut producer, now, .. } = Scene::ready(false);
+        producer.identity = None;
+        let (link, request) = producer.poll_request(SIZES, now).unwrap();
+        assert!(matches!(request, Request::InitProducerId) && producer.poll_request(SIZES, now).is_none());
+        producer.answered(link, Answer::Identity(identity), Duration::ZERO, now);
+        assert!(!producer.has_identity());
+    }
+}
+
+#[test]
+fn it_tells_a_topics_true_number_of_partitions() {
+    assert_eq!(Scene::ready(false).producer.take_answer(), Some(Ok(3)));
 }
