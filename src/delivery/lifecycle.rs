@@ -103,6 +103,8 @@ pub(crate) struct Lifecycle {
     restart: Option<Restart>,
     /// Chunks have gone past the stream. A walsender cannot skip ahead, so only a new session can stream again.
     must_replace_stream: bool,
+    /// The spool has failed, perhaps in the middle of a replay. The rest of that transaction then never comes.
+    has_spool_failed: bool,
     wal_end_at_start: Lsn,
 }
 
@@ -118,6 +120,7 @@ impl Lifecycle {
             stage: Stage::Running,
             restart: None,
             must_replace_stream: false,
+            has_spool_failed: false,
             wal_end_at_start: Lsn::ZERO,
         }
     }
@@ -137,6 +140,7 @@ impl Lifecycle {
         };
         self.restart = None;
         self.must_replace_stream = false;
+        self.has_spool_failed = false;
         self.wal_end_at_start = wal_end;
     }
 
@@ -173,6 +177,7 @@ impl Lifecycle {
 
     /// The stream has come to a transaction that cannot be replayed from the spool, and that ends at `end`.
     pub(crate) fn must_reread(&mut self, end: Lsn, failure: &SpoolFailure, now: Instant) {
+        self.has_spool_failed = true;
         if !self.is_draining() {
             self.unstreamed_until = Some(end);
             self.restart = Some(Restart::StopStreaming(failure.clone()));
@@ -273,7 +278,8 @@ impl Lifecycle {
         let may_read = delivery.has_room() && (dispatcher.in_transaction() || !self.is_draining());
         let is_over = match self.stage {
             Stage::Draining { since } => {
-                let stalled_for = if reading.is_stuck { Duration::MAX } else { delivery.stalled_for(now) };
+                let is_stuck = reading.is_stuck || self.has_spool_failed && delivery.is_empty();
+                let stalled_for = if is_stuck { Duration::MAX } else { delivery.stalled_for(now) };
                 !may_read && (delivery.is_empty() || dispatcher.is_at_standstill())
                     || self.gives_up(now - since, stalled_for)
             }

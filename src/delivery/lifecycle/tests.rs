@@ -152,3 +152,18 @@ fn a_row_of_a_new_table_ends_the_session_at_once_even_inside_a_transaction() {
     rig.lifecycle.met_new_table();
     assert_eq!((rig.after(0), rig.lifecycle.session_end()), (Activity::End, SessionEnd::Restart(Restart::NewTable)));
 }
+
+#[test]
+fn a_reload_does_not_wait_for_the_rest_of_a_transaction_that_the_spool_has_lost() {
+    let seconds_until_given_up = |has_unsent_event| {
+        let mut rig = Rig::new(Goal::UntilStopped);
+        rig.delivery.dispatcher.begin();
+        if has_unsent_event {
+            rig.admit();
+        }
+        rig.lifecycle.must_reread(Lsn(50), &SpoolFailure::Storage(String::new()), rig.now);
+        rig.lifecycle.restart(Restart::Reload, rig.now);
+        (1..100).find(|_| rig.after(1) == Activity::End)
+    };
+    assert_eq!([false, true].map(seconds_until_given_up), [Some(5), Some(20)]);
+}
