@@ -297,6 +297,16 @@ mod tests {
         assert!(holds_up_others(1000 + OVERHEAD_BYTES, Item::Mapped(event(0))), "the budget is spent");
     }
 
+    #[test]
+    fn once_the_budget_is_spent_rows_are_mapped_only_while_events_can_go_on() {
+        let is_asked = |budget_bytes, buffer_bytes| {
+            let (mut intake, mut delivery) = with_items(budget_bytes, vec![Item::Unmapped((0, false))]);
+            delivery.dispatcher.set_buffer_bytes(buffer_bytes);
+            intake.poll_mapping(&delivery, Instant::now()).is_some()
+        };
+        assert_eq!([is_asked(1000, 1), is_asked(1001, 0), is_asked(1000, 0)], [true, true, false]);
+    }
+
     /// One event waits for Kafka. Behind it come `rows` excluded rows, each in a transaction of its own. Returns how many were
     /// read, and how many things the core then keeps.
     fn exclude_behind_an_unsent_event(rows: i64, is_list_stored: bool) -> (i64, usize) {

@@ -180,3 +180,19 @@ fn holes_that_are_too_many_go_on_the_list_and_none_is_forgotten() {
     assert_eq!(audit.overflow, [1, 3, 5, 7]);
     assert!(audit.has_counted(7) && !audit.has_counted(9));
 }
+
+#[test]
+fn a_row_whose_scan_has_failed_is_found_again() {
+    let reviewed = Reviewed { events: vec![tag(1)], ..Reviewed::default() };
+    for (passed, answer) in [
+        (by_serial(Account::default()), Answer { serials: vec![1], ..Answer::default() }),
+        (by_serial(Account::up_to(Some(1))), Answer { reviewed, ..Answer::default() }),
+        (Passed::WrittenBefore(0), Answer { ids: vec!["a".to_owned()], ..Answer::default() }),
+    ] {
+        let (mut rig, answer) = (Rig::new(passed), Answer { top: Some(1), ..answer });
+        rig.audit.inherit_unsent(0, Some(1));
+        let missed = rig.until_missed(&answer);
+        rig.audit.read(&rig.dispatcher, false);
+        assert_eq!((missed.len(), rig.until_missed(&answer)), (1, missed));
+    }
+}

@@ -163,10 +163,11 @@ impl World {
             }
         }
         for number in due {
-            if !self.is_sent(number) {
+            if !self.broker.written.contains(&number) {
                 return Err(format!("row {number} was passed by the audit but not delivered"));
             }
-            self.database.rows[number].is_deleted = self.random.u8(..4) == 0;
+            // Under exactly-once, a row that an earlier session sent can leave the list before it has its mark.
+            self.database.rows[number].is_deleted = self.random.u8(..4) == 0 && self.is_sent(number);
         }
         Ok(())
     }
