@@ -100,7 +100,7 @@ impl RawSettings {
     }
 
     /// Fails, unless faults are being collected.
-    fn fault(&self, error: Error) -> Result<()> {
+    pub(crate) fn fault(&self, error: Error) -> Result<()> {
         let Some(faults) = &mut self.journal.borrow_mut().faults else { return Err(error) };
         faults.push(match &self.block {
             Some((key, number)) => error.during(format!("[[{key}]] number {number}")),

@@ -164,8 +164,8 @@ impl Settings {
         let keys = raw.finish()?;
         let uses_avro = settings.rules.router.as_ref().is_some_and(|router| router.uses_avro());
         if settings.registry.is_none() && !is_url_faulty && (uses_avro || has_value_format) {
-            return Err(Error::settings("registry.url is not set, and Avro and value_format need it")
-                .with_hint("Set it, or OUTBOX_RELAY_REGISTRY__URL, as in https://registry:8081"));
+            let hint = "Set it, or OUTBOX_RELAY_REGISTRY__URL, as in https://registry:8081";
+            raw.fault(Error::settings("registry.url is not set, and Avro and value_format need it").with_hint(hint))?;
         }
         match settings.target.as_ref().filter(|_| settings.fleet.is_none()) {
             Some(target) => Ok((settings.specialised(&target.database), keys)),

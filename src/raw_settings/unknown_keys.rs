@@ -29,13 +29,13 @@ impl RawSettings {
     }
 
     /// Fails on a key that nothing asked for, and on a variable that is nearly a key. Returns the keys that exist.
-    pub(crate) fn finish(self) -> Result<Vec<String>> {
+    pub(crate) fn finish(&self) -> Result<Vec<String>> {
         self.refuse_near_misses()?;
         for (key, entry) in self.entries.iter().filter(|(key, entry)| !(entry.value.is_table() && self.is_section(key)))
         {
             self.fault(self.unknown(key, entry))?;
         }
-        Ok(self.known)
+        Ok(self.known.clone())
     }
 
     fn is_section(&self, key: &str) -> bool {

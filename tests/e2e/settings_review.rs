@@ -77,7 +77,7 @@ fn an_offline_check_needs_no_secret_and_gives_every_fault_as_json() {
         delivery.max_attempts = 0
         kafka = { brokers = "a:1", properties = { compresion.type = "lz4", linger.ms = "soon" } }
         lgo.level = "info"
-        table = [{ name = "a", topik = "b" }, { name = "c", read_back = 3 }, { key = "(" }, { name = "a" }, { name = 5 }]
+        table = [{ name = "a", topik = "b", value_format = "avro" }, { name = "c", read_back = 3 }, { key = "(" }, { name = "a" }, { name = 5 }]
         router.transform = [{ type = "rename" }, { type = "shuffle" }]
     "#;
     let report = cli(faulty, "check --offline --json").exits(2).json();
@@ -96,6 +96,7 @@ fn an_offline_check_needs_no_secret_and_gives_every_fault_as_json() {
         "number 3: name is not set",
         "number 3: key",
         "table a has two",
+        "registry.url is not set",
         "number 5: name",
         "number 1: pattern is not set",
         "number 2: type",

@@ -91,16 +91,20 @@ impl<'a> StrayRows<'a> {
              written before `init`",
             listed.join("; ")
         );
-        let to_send = "To have them sent, make them pending before `init`: update the rows, or widen pending in the \
-             table's [[table]] block. Mark those that Kafka has already as sent; `outbox-relay verify --all` tells which.";
+        let to_send = "To have rows sent, make them pending before `init`: update the rows, or widen pending in the table's \
+             [[table]] block. If Kafka already has some, mark those as sent instead; `outbox-relay verify --all` \
+             tells which.";
         let hint = match worst {
-            Outlook::Finished => format!("They seem to be finished with, and then nothing need be done. {to_send}"),
+            Outlook::Finished => {
+                format!("These rows seem to be finished with, and if so there is nothing to do. {to_send}")
+            }
             Outlook::Unknown => format!(
                 "{to_send} To leave them unsent and send only the pending rows, give `init` the flag `--existing send`."
             ),
             Outlook::Waiting => format!(
-                "They seem to be waiting, or to have been claimed by a poller that did not finish. {to_send} To leave \
-                 all existing rows unsent, the pending ones too, give `init` the flag `--existing skip`."
+                "Some of these rows seem to be waiting, or to have been claimed by a poller that did not finish. \
+                 {to_send} To leave all existing rows unsent, the pending ones too, give `init` the flag `--existing \
+                 skip`."
             ),
         };
         Some((worst, Error::settings(problem).with_hint(hint)))
