@@ -196,3 +196,15 @@ fn a_row_whose_scan_has_failed_is_found_again() {
         assert_eq!((missed.len(), rig.until_missed(&answer)), (1, missed));
     }
 }
+
+#[test]
+fn a_delivered_row_does_not_stay_on_the_list_though_its_hole_is_given_up_as_it_is_counted() {
+    let mut rig = Rig::new(by_serial(Account::up_to(Some(0))));
+    for serial in (1..=33).map(|number| 2 * number).chain([1]) {
+        let origin = Origin { table: Some(0), serial: Serial::Value(serial), ..Origin::default() };
+        rig.audit.shown(&origin, &rig.dispatcher);
+    }
+    rig.audit.advance(&rig.dispatcher);
+    let changes = rig.audit.list_changes().iter().filter(|change| change.tag == tag(1));
+    assert_eq!(changes.map(|change| change.cause).collect::<Vec<_>>(), [Some(UnsentCause::Excluded), None]);
+}

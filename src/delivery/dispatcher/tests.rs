@@ -141,8 +141,10 @@ fn exactly_once_records_its_timeline_and_scope_and_stops_before_a_record_without
         (records.len(), progress.as_ref().map(|record| (record.progress.timeline, record.progress.scope))),
         (1, Some((3, 9)))
     );
+    assert!(!dispatcher.holds.contains("orders"), "a hold would reset the sink under this batch");
     dispatcher.report(records[0].0, Outcome::Acknowledged, now);
     assert!(matches!(dispatcher.sink_opened(progress), Opening::AsExpected));
+    assert!(send(&mut dispatcher, now).is_empty() && dispatcher.holds.contains("orders"));
 }
 
 fn streamed(lsn: u64) -> Event {
@@ -262,6 +264,13 @@ fn exactly_once_splits_a_transaction_only_if_it_is_certainly_too_large() {
     };
     assert_eq!([false, true].map(|is_certain| sent_after_timeout(is_certain, [10; 4])), [4, 1]);
     assert_eq!(sent_after_timeout(false, [10, 10, 20, 20]), 2);
+
+    let mut now = Instant::now();
+    let mut dispatcher = exactly_once(roomy(), [10].into_iter().chain([20; 23]).map(streamed), now);
+    let ticket = send(&mut dispatcher, now)[0];
+    dispatcher.report(ticket, Outcome::TooSlow(true), now);
+    next_round(&mut dispatcher, &mut now);
+    assert_eq!(send(&mut dispatcher, now).len(), 1, "the limit falls inside the second transaction");
 }
 
 #[test]
@@ -341,4 +350,66 @@ fn a_producer_is_replaced_only_after_a_long_wait_that_nothing_explains() {
         (0..60).filter(is_replaced).collect::<Vec<_>>()
     };
     assert_eq!([true, false].map(replaced_at_second), [vec![15, 45], vec![]]);
+}
+
+#[test]
+fn a_release_awaits_its_events_position_unless_the_stream_waits_for_the_release() {
+    let now = Instant::now();
+    let held = [HeldTopic { topic: "orders".to_owned(), cause: String::new(), events: 1, bytes: 1 }];
+    let mut dispatcher = exactly_once(roomy(), [], now);
+    dispatcher.inherit_held(&held, now);
+    dispatcher.holds.release_only_past_positions(Lsn(10));
+    dispatcher.keepalive(Lsn(5));
+    dispatcher.holds.poll_release(now);
+    assert_eq!(dispatcher.release_awaits(), Lsn(10));
+    dispatcher.admit(streamed(20), now);
+    assert!(send(&mut dispatcher, now).is_empty(), "there is no room to hold it");
+    assert_eq!(dispatcher.release_awaits(), Lsn(5));
+}
+
+/// A hold takes back the records in flight, and so may repeat them.
+#[test]
+fn a_topic_is_held_only_once_it_has_been_unwell_for_long_enough_outside_an_outage() {
+    let held_at_second = |hold_limit_bytes, diagnosis: &dyn Fn(u64) -> Diagnosis| {
+        let start = Instant::now();
+        let mut dispatcher = with_events(0, Limits { hold_limit_bytes, ..roomy() }, start);
+        dispatcher.inherit_held(&[], start);
+        dispatcher.admit(event(None), start);
+        let ticket = send(&mut dispatcher, start)[0];
+        dispatcher.report(ticket, Outcome::Sick(Box::default()), start);
+        let mut now = start;
+        next_round(&mut dispatcher, &mut now);
+        let ticket = send(&mut dispatcher, now)[0];
+        dispatcher.report(ticket, Outcome::Acknowledged, now);
+        // That complaint has been disproved, and must not count against the next event.
+        dispatcher.admit(event(None), now);
+        (0..12).find(|&second| {
+            let now = now + Duration::from_secs(second);
+            dispatcher.poll_diagnosis(false, now).is_some()
+                && !dispatcher.diagnosed(diagnosis(second), now).held.is_empty()
+        })
+    };
+    let ailing = |ailment: Ailment| Some([("orders".to_owned(), ailment)].into());
+    let sick = |_| ailing(Ailment::Sick(Default::default()));
+    assert_eq!([1 << 20, 0].map(|limit| held_at_second(limit, &sick)), [Some(5), None]);
+    assert_eq!(held_at_second(1 << 20, &|_| ailing(Ailment::Weak(Default::default()))), Some(5));
+    assert_eq!(held_at_second(1 << 20, &|_| Some(Default::default())), None);
+    assert_eq!(held_at_second(1 << 20, &|second| if second < 3 { None } else { sick(second) }), Some(8));
+}
+
+#[test]
+fn where_reports_are_all_there_is_a_topic_is_held_only_if_others_may_wait_for_it() {
+    let is_held = |buffer_bytes, other_topic: &str| {
+        let start = Instant::now();
+        let mut dispatcher =
+            with_events(0, Limits { hold_limit_bytes: 1 << 20, ..Limits::for_test(buffer_bytes) }, start);
+        dispatcher.inherit_held(&[], start);
+        let other = RecordArena::default().build(&Parts { topic: other_topic, ..Parts::default() }, std::iter::empty());
+        dispatcher.admit(event(None), start);
+        dispatcher.admit(Event { content: Content::Record(other), ..event(None) }, start);
+        let ticket = send(&mut dispatcher, start)[0];
+        dispatcher.report(ticket, Outcome::Sick(Box::default()), start);
+        (0..10).any(|second| dispatcher.diagnose_by_reports(start + Duration::from_secs(second)).held == ["orders"])
+    };
+    assert_eq!([is_held(1 << 20, "orders"), is_held(1 << 20, "other"), is_held(1, "orders")], [false, true, true]);
 }

@@ -37,13 +37,7 @@ impl Scene {
             let (link, request) = out.pop()?;
             let answer = match &request {
                 Request::Connect(_) => Answer::Connected,
-                Request::Metadata { .. } => Answer::Metadata(Metadata {
-                    cluster_id: Some(self.cluster_id.to_owned()),
-                    brokers: vec![(0, "0".to_owned()), (1, "1".to_owned())],
-                    topics: Vec::from_iter(
-                        self.has_topic.then(|| ("t".to_owned(), Ok(TopicMetadata { id: 1, leaders: vec![0; 3] }))),
-                    ),
-                }),
+                Request::Metadata { .. } => self.metadata(),
                 Request::FindCoordinator => Answer::Coordinator("1".to_owned()),
                 Request::InitProducerId => Answer::Identity(Identity { id: 1, epoch: 0 }),
                 Request::AddPartitions { .. } => all_taken(),
@@ -51,6 +45,16 @@ impl Scene {
             };
             self.producer.answered(link, answer, Duration::ZERO, self.now);
         }
+    }
+
+    fn metadata(&self) -> Answer {
+        Answer::Metadata(Metadata {
+            cluster_id: Some(self.cluster_id.to_owned()),
+            brokers: vec![(0, "0".to_owned()), (1, "1".to_owned())],
+            topics: Vec::from_iter(
+                self.has_topic.then(|| ("t".to_owned(), Ok(TopicMetadata { id: 1, leaders: vec![0; 3] }))),
+            ),
+        })
     }
 
     fn push(&mut self, index: usize) {
@@ -216,6 +220,21 @@ fn it_asks_for_one_identity_and_takes_none_that_would_turn_idempotence_off() {
 }
 
 #[test]
-fn it_tells_a_topics_true_number_of_partitions() {
-    assert_eq!(Scene::ready(false).producer.take_answer(), Some(Ok(3)));
+fn a_question_is_answered_only_with_its_own_topics_partitions() {
+    let mut scene = Scene::ready(false);
+    assert_eq!(scene.producer.take_answer(), Some(Ok(3)));
+    scene.producer.ask_about("t");
+    let (link, _) = scene.producer.poll_request(SIZES, scene.now).unwrap();
+    scene.producer.ask_about("other");
+    let metadata = scene.metadata();
+    scene.producer.answered(link, metadata, Duration::ZERO, scene.now);
+    assert_eq!(scene.producer.take_answer(), None);
+}
+
+#[test]
+fn neither_a_new_broker_nor_a_known_one_that_lacks_the_topic_for_a_moment_spends_it() {
+    let mut scene = Scene { has_topic: false, ..Scene::ready(false) };
+    scene.producer.ask_about("t");
+    scene.serve();
+    assert_eq!((scene.producer.link_to("2", scene.now), scene.producer.spent()), (Some(2), None));
 }
