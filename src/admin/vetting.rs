@@ -55,7 +55,8 @@ pub(crate) async fn vet(sql: &Sql, definition: &Definition, table: &Table, setti
         Err(error) if error.kind() == ErrorKind::Settings => findings.mistakes.push(in_table(error)),
         Err(error) => return Err(in_table(error)),
     }
-    for (status, mark) in table.status.iter().flat_map(|status| status.marks().map(move |mark| (status, mark))) {
+    let marks: Vec<_> = table.status.iter().flat_map(|status| status.marks().map(move |mark| (status, mark))).collect();
+    for (status, mark) in marks {
         // A table that cannot take our word for a failure works well until there is one, and then only lacks that mark.
         let is_vital = mark.is_from_block || mark.key == status.on_sent.key;
         let faults = match mark_trial::try_mark(sql, table, status, mark).await? {

@@ -33,7 +33,8 @@ pub enum Existing {
 /// Creates the default table if it is configured and absent. Only `init` may: an application that makes its own would
 /// fail, or go on writing to another.
 pub(crate) async fn create_default_table(sql: &Sql, settings: &Settings, notes: &mut Vec<String>) -> Result<()> {
-    for name in settings.tables.iter().filter(|name| settings.is_default_table(name)) {
+    let names: Vec<_> = settings.tables.iter().filter(|name| settings.is_default_table(name)).collect();
+    for name in names {
         if Table::find(sql, name, settings).await?.is_none() {
             let schema = name.schema.clone().or_else(|| sql.server.schemas.first().cloned());
             let name = TableName { schema, name: name.name.clone() };

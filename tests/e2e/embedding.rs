@@ -51,7 +51,8 @@ fn an_embedded_fleet_gives_each_database_a_sink_of_its_own() {
         let relay = Relay::start_with_sinks(settings, move |database| Named(database.to_owned(), sender.clone()))?;
         relay.ready().await.map(|()| relay)
     };
-    let relay = runtime.block_on(start).unwrap();
+    // A service may well set up in a task of its own, which needs futures that are `Send`.
+    let relay = runtime.block_on(runtime.spawn(start)).unwrap().unwrap();
     let mut written = Vec::new();
     write(&rig, "tenant_a", 1, &mut written);
     let (name, stalled) = receipts.recv_timeout(PATIENCE).unwrap();

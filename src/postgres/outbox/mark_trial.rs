@@ -81,7 +81,8 @@ pub(crate) async fn try_mark(sql: &Sql, table: &Table, status: &Status, mark: &S
 /// Those that the mark has a bearing on.
 async fn rules(sql: &Sql, table: &Table, status: &Status, mark: &SetList) -> Result<Vec<Rule>> {
     let mut rules = Vec::new();
-    for (column, _) in mark.values().filter(|(column, _)| table.declarations.contains_key(*column)) {
+    let known: Vec<_> = mark.values().filter(|(column, _)| table.declarations.contains_key(*column)).collect();
+    for (column, _) in known {
         // Working the value out also applies its domain's constraints.
         let condition = format!("num_nulls({}) = 0 or {}", quote(column), !table.declared(column).is_required);
         rules.push(Rule {
