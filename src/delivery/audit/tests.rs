@@ -208,3 +208,18 @@ fn a_delivered_row_does_not_stay_on_the_list_though_its_hole_is_given_up_as_it_i
     let changes = rig.audit.list_changes().iter().filter(|change| change.tag == tag(1));
     assert_eq!(changes.map(|change| change.cause).collect::<Vec<_>>(), [Some(UnsentCause::Excluded), None]);
 }
+
+#[test]
+fn a_missed_row_is_found_though_nothing_commits_after_it() {
+    let answer = Answer { top: Some(1), ids: vec!["a".to_owned()], ..Answer::default() };
+    for passed in [by_serial(Account::default()), Passed::WrittenBefore(0)] {
+        let Rig { mut audit, dispatcher, now } = Rig::new(passed);
+        for now in (1..5).map(|round| now + round * Duration::from_secs(10)) {
+            if let Some((table, question)) = audit.poll_query(&dispatcher, now) {
+                let serials = if question == Question::Serials(Vec::new()) { Vec::new() } else { vec![1] };
+                audit.answered(table, Some(Answer { serials, ..answer.clone() }), Duration::ZERO, now);
+            }
+        }
+        assert!(audit.poll_missed().is_some());
+    }
+}

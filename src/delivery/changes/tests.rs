@@ -58,7 +58,8 @@ fn each_change_that_could_hide_a_row_has_the_wal_read() {
     assert_eq!(verdict(|case| case.findings.is_unclear = true), (false, false, Need::Yes));
     let case = after(|case| case.now.extend([present(3), Present { was_attached: true, ..present(4) }]));
     assert_eq!(case.inquiry().attached().map(|member| member.oid).collect::<Vec<_>>(), [4]);
-    assert_eq!(after(|_| {}).inquiry().conclude(Findings::default()).unwrap().judged_to, Lsn(7));
+    let baseline = case.inquiry().conclude(Findings { writers_before: Some(4), ..Findings::default() }).unwrap();
+    assert_eq!((baseline.judged_to, baseline.writers_before), (Lsn(7), Some(4)));
 }
 
 #[test]
