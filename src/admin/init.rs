@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tracing::Instrument;
 
 use super::{privileges, vetting};
@@ -96,7 +97,9 @@ pub(crate) async fn init_with_notes(
     existing: Option<Existing>,
     notes: &mut Vec<String>,
 ) -> Result<()> {
-    privileges::explained(Box::pin(set_up(settings, existing, notes)).await, settings).await
+    // Its type is too deep for a caller's compiler to prove that it is `Send`.
+    let work: BoxFuture<'_, Result<()>> = Box::pin(set_up(settings, existing, notes));
+    privileges::explained(work.await, settings).await
 }
 
 async fn set_up(settings: &Settings, existing: Option<Existing>, notes: &mut Vec<String>) -> Result<()> {
