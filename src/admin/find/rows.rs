@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::story::{State, Story};
 use super::{Find, Found, MOST_EVENTS};
 use crate::admin::selectors::{column_texts, has_key};
-use crate::admin::verify::{EXTRAS, Outboxes, Place, RowStatus, Standing};
+use crate::admin::verify::{DeliveryFacts, EXTRAS, Outboxes, RowStatus, SentTo};
 use crate::config::Settings;
 use crate::error::Result;
 use crate::mapping::{Content, Event, Role, Serial, UnsentRow};
@@ -37,7 +37,7 @@ pub(super) async fn find(sql: &Sql, settings: &Settings, outboxes: &Outboxes, re
             let events =
                 events.filter(|(event, _)| is_filtered || event.id() == Some(wanted) || has_key(event, wanted));
             let stories =
-                events.map(|(event, extras)| of_row(event, &Standing::read(extras), &table, outboxes, settings));
+                events.map(|(event, extras)| of_row(event, &DeliveryFacts::read(extras), &table, outboxes, settings));
             let unsent = batch.unsent.iter().filter(|_| is_filtered).map(|row| of_unsent(row, &table));
             for story in stories.chain(unsent) {
                 count += 1;
@@ -114,7 +114,7 @@ fn serial_column(table: &Table, serial: Serial) -> Map<String, Value> {
     }
 }
 
-fn of_row(event: &Event, standing: &Standing, table: &Table, outboxes: &Outboxes, settings: &Settings) -> Story {
+fn of_row(event: &Event, delivery: &DeliveryFacts, table: &Table, outboxes: &Outboxes, settings: &Settings) -> Story {
     let mut row: Map<String, Value> =
         event.row_key.as_ref().and_then(|key| serde_json::from_str(key.json()).ok()).unwrap_or_default();
     row.extend(serial_column(table, event.origin.serial));
@@ -126,10 +126,10 @@ fn of_row(event: &Event, standing: &Standing, table: &Table, outboxes: &Outboxes
         _ => None,
     };
     let own_time_ms = record.as_ref().filter(|_| settings.rules.has_own_times()).map(|record| record.timestamp_ms());
-    let created_ms = standing.time_ms.filter(|_| standing.written_us.is_some());
-    let sent_ms = standing.written_us.map(|written| written / 1000).or(standing.time_ms).max(standing.due_ms());
+    let created_ms = delivery.time_ms.filter(|_| delivery.written_us.is_some());
+    let sent_ms = delivery.written_us.map(|written| written / 1000).or(delivery.time_ms).max(delivery.due_ms());
     let mut story = Story {
-        state: match standing.status {
+        state: match delivery.status {
             RowStatus::Pending => State::Pending,
             RowStatus::Scheduled => State::Scheduled,
             RowStatus::Parked => State::Parked,
@@ -143,9 +143,9 @@ fn of_row(event: &Event, standing: &Standing, table: &Table, outboxes: &Outboxes
         table: Some(table.key()),
         row: Some(row),
         written_ms: created_ms,
-        not_before_ms: standing.due_ms(),
+        not_before_ms: delivery.due_ms(),
         // A date whose zone is not proven gives two different times.
-        times_ms: [own_time_ms, created_ms.max(standing.due_ms()), sent_ms].into_iter().flatten().collect(),
+        times_ms: [own_time_ms, created_ms.max(delivery.due_ms()), sent_ms].into_iter().flatten().collect(),
         record,
         ..Story::default()
     };
@@ -154,13 +154,13 @@ fn of_row(event: &Event, standing: &Standing, table: &Table, outboxes: &Outboxes
     }
     if let Some(topic) = event.topic() {
         let periods = &outboxes.periods[usize::from(event.origin.table.unwrap_or_default())];
-        let span = periods.not_before(standing.span, standing.due_ms());
+        let span = periods.not_before(delivery.span, delivery.due_ms());
         story.topics = periods.names(span, topic).into_iter().chain([topic]).map(str::to_owned).collect();
-        let whereabouts = match periods.place(span, topic) {
-            Place::Here => None,
-            Place::OtherCluster => Some("It went to another cluster, which was not searched."),
-            Place::OtherTopic => Some("It went to its topic under an earlier name."),
-            Place::Unsure => Some("It may have gone to another cluster or topic."),
+        let whereabouts = match periods.sent_to(span, topic) {
+            SentTo::Here => None,
+            SentTo::OtherCluster => Some("It went to another cluster, which was not searched."),
+            SentTo::OtherTopic => Some("It went to its topic under an earlier name."),
+            SentTo::Unsure => Some("It may have gone to another cluster or topic."),
         };
         if let Some(whereabouts) = whereabouts.filter(|_| story.state == State::Sent) {
             story.reason = Some(format!("{whereabouts} {}", periods.changes().join(" ")));

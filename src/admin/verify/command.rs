@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use super::absence::CLOCK_SLACK_MS;
 use super::matching::Matcher;
+use super::outboxes::EXTRAS;
 use super::periods::Periods;
 use super::records::{Records, Search};
 use super::repair::Repair;
 use super::report::{Fate, Listed, Noted, Report, Tally};
 use super::rows::{Digested, RowSource};
 use super::spill::Spill;
-use super::standing::EXTRAS;
 use super::{difference, neighbours, versions};
 use crate::admin::outlet::Outlet;
 use crate::admin::selectors::Selectors;

@@ -38,7 +38,7 @@ pub(in crate::admin) struct Span(pub(super) usize, pub(super) usize);
 
 /// Where a delivered row went.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(in crate::admin) enum Place {
+pub(in crate::admin) enum SentTo {
     Here,
     OtherCluster,
     OtherTopic,
@@ -181,14 +181,14 @@ impl Periods {
         (span.0..=span.1).flat_map(|index| self.names_in(index, topic)).collect()
     }
 
-    pub(in crate::admin) fn place(&self, span: Span, topic: &str) -> Place {
+    pub(in crate::admin) fn sent_to(&self, span: Span, topic: &str) -> SentTo {
         if self.periods.len() <= 1 {
-            return Place::Here;
+            return SentTo::Here;
         }
-        let place_in = |index: usize| match self.periods.get(index) {
-            Some(period) if self.is_other_cluster(period) => Place::OtherCluster,
-            Some(_) if !self.names_in(index, topic).contains(topic) => Place::OtherTopic,
-            _ => Place::Here,
+        let sent_to_in = |index: usize| match self.periods.get(index) {
+            Some(period) if self.is_other_cluster(period) => SentTo::OtherCluster,
+            Some(_) if !self.names_in(index, topic).contains(topic) => SentTo::OtherTopic,
+            _ => SentTo::Here,
         };
         let was_held = |index: usize| {
             let held =
@@ -201,9 +201,9 @@ impl Periods {
         while was_held(last) {
             last += 1;
         }
-        let first = place_in(span.0);
-        let is_alike = (span.0 + 1..=last).all(|index| (place_in(index) == Place::Here) == (first == Place::Here));
-        if is_alike { first } else { Place::Unsure }
+        let first = sent_to_in(span.0);
+        let is_alike = (span.0 + 1..=last).all(|index| (sent_to_in(index) == SentTo::Here) == (first == SentTo::Here));
+        if is_alike { first } else { SentTo::Unsure }
     }
 
     /// What has changed, in sentences.

@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::absence::TopicFacts;
 use super::digest::{Digest, HeaderNames, Route, RowStatus, bucket_by_id, hash};
 use super::json;
-use super::periods::Place;
+use super::outboxes::{DeliveryFacts, EXTRAS, Outboxes};
+use super::periods::SentTo;
 use super::records::{Expected, name_hash};
 use super::spill::Spill;
-use super::standing::{EXTRAS, Outboxes, Standing};
 use crate::admin::selectors::{Selectors, has_key};
 use crate::config::{Partitioner, Settings};
 use crate::error::Result;
@@ -241,8 +241,8 @@ impl RowSource {
 
     /// `None` for a row that is neither chosen nor a rival of those that are.
     pub(super) fn digest(&mut self, event: &Event, extras: &[Option<i64>; EXTRAS]) -> Option<Digest> {
-        let standing = Standing::read(extras);
-        let is_chosen = standing.is_in_time && self.selectors.chooses(event);
+        let delivery = DeliveryFacts::read(extras);
+        let is_chosen = delivery.is_in_time && self.selectors.chooses(event);
         if is_chosen {
             self.rowless_keys.retain(|key| !has_key(event, key));
         }
@@ -250,11 +250,11 @@ impl RowSource {
             return None;
         }
         let table = usize::from(event.origin.table.unwrap_or_default());
-        let tag = hash((table, standing.tag));
+        let tag = hash((table, delivery.tag));
         // An event that waited for its time is as old as that time. Nothing is known to be older than an unknown time.
-        let is_delayed = standing.due_us > standing.written_us;
-        let time_ms = standing.time_ms.map(|time_ms| standing.due_ms().map_or(time_ms, |due_ms| due_ms.max(time_ms)));
-        let written_us = standing.written_us.max(standing.due_us);
+        let is_delayed = delivery.due_us > delivery.written_us;
+        let time_ms = delivery.time_ms.map(|time_ms| delivery.due_ms().map_or(time_ms, |due_ms| due_ms.max(time_ms)));
+        let written_us = delivery.written_us.max(delivery.due_us);
         let digest = match &event.content {
             Content::Record(record) if !record.is_deferred() => self.digest_record(record, table, time_ms),
             _ => {
@@ -275,28 +275,28 @@ impl RowSource {
             None if diverted.is_some_and(|diverted| Some(diverted.sent_to) != event.topic().map(hash)) => {
                 RowStatus::Redirected
             }
-            None if standing.status == RowStatus::Delivered => {
-                self.status_of_delivered(&standing, table, event.topic(), diverted.and_then(|diverted| diverted.at_ms))
+            None if delivery.status == RowStatus::Delivered => {
+                self.status_of_delivered(&delivery, table, event.topic(), diverted.and_then(|diverted| diverted.at_ms))
             }
-            None => standing.status,
+            None => delivery.status,
         };
         Some(Digest { tag, written_us, status, is_chosen, is_delayed, ..digest })
     }
 
     fn status_of_delivered(
         &self,
-        standing: &Standing,
+        delivery: &DeliveryFacts,
         table: usize,
         topic: Option<&str>,
         diverted_ms: Option<i64>,
     ) -> RowStatus {
         let Some(topic) = topic.filter(|_| !self.ignores_moves) else { return RowStatus::Delivered };
         let periods = &self.outboxes.periods[table];
-        match periods.place(periods.not_before(standing.span, standing.due_ms().max(diverted_ms)), topic) {
-            Place::Here => RowStatus::Delivered,
-            Place::OtherCluster => RowStatus::OtherCluster,
-            Place::OtherTopic => RowStatus::OtherTopic,
-            Place::Unsure => RowStatus::MaybeMoved,
+        match periods.sent_to(periods.not_before(delivery.span, delivery.due_ms().max(diverted_ms)), topic) {
+            SentTo::Here => RowStatus::Delivered,
+            SentTo::OtherCluster => RowStatus::OtherCluster,
+            SentTo::OtherTopic => RowStatus::OtherTopic,
+            SentTo::Unsure => RowStatus::MaybeMoved,
         }
     }
 

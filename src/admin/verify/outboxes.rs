@@ -19,10 +19,10 @@ use crate::postgres::store::{destinations, known_slots, migrations};
 use crate::postgres::{Sql, setup};
 use crate::sink::kafka::{Cluster, reading};
 
-/// How many values a [`Standing`] is read from.
+/// How many values a [`DeliveryFacts`] is read from.
 pub(in crate::admin) const EXTRAS: usize = 12;
 
-pub(in crate::admin) struct Standing {
+pub(in crate::admin) struct DeliveryFacts {
     pub(super) is_in_time: bool,
     /// As far as the row tells. Its event may have been set aside all the same.
     pub(in crate::admin) status: RowStatus,
@@ -37,7 +37,7 @@ pub(in crate::admin) struct Standing {
     pub(in crate::admin) span: Span,
 }
 
-impl Standing {
+impl DeliveryFacts {
     pub(in crate::admin) fn read(extras: &[Option<i64>; EXTRAS]) -> Self {
         let &[
             is_in_time,
@@ -69,7 +69,7 @@ impl Standing {
     }
 }
 
-/// The tables, each ready to be read with the standings of its rows.
+/// The tables, each ready to be read with the [`DeliveryFacts`] of its rows.
 pub(in crate::admin) struct Outboxes {
     pub(in crate::admin) is_set_up: bool,
     /// False if another program feeds the topics.
@@ -144,7 +144,7 @@ impl Outboxes {
         ])
     }
 
-    /// Reads only the rows of a table that meet both filters. The first is what [`Standing::is_in_time`] tells.
+    /// Reads only the rows of a table that meet both filters. The first is what [`DeliveryFacts::is_in_time`] tells.
     pub(super) fn choose(&mut self, table: usize, in_time: Filter, with_keys: Filter) {
         let selection = &mut self.selections[table];
         selection.extras[0] = flag(&in_time);
