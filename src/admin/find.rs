@@ -2,6 +2,7 @@
 
 mod copies;
 mod rows;
+mod set_aside;
 mod story;
 
 use std::sync::Arc;
@@ -9,9 +10,10 @@ use std::time::Duration;
 
 pub(crate) use self::story::{State, Story};
 use super::moment::moment;
+use super::selectors::unwrapped;
 use super::verify::{Outboxes, is_of_database};
 use crate::config::Settings;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, printable};
 use crate::mapping::types;
 use crate::postgres::Sql;
 use crate::postgres::store::destinations::TopicSource;
@@ -36,10 +38,39 @@ pub(crate) struct Find {
     pub(crate) is_in_fleet: bool,
 }
 
+impl Find {
+    /// In backticks, and fit to be pasted into a shell.
+    fn verify_command(&self, settings: &Settings, flag: &str, value: &str) -> String {
+        let database = if self.is_in_fleet { shell_flag("database", &settings.rules.database) } else { String::new() };
+        format!("`outbox-relay verify{database}{}`", shell_flag(flag, value))
+    }
+
+    /// By the event's key if that can be typed, and otherwise by its topic.
+    fn verify_command_for(&self, settings: &Settings, story: &Story) -> String {
+        let key = story.key.as_deref().map(|key| if settings.rules.router.is_some() { unwrapped(key) } else { key });
+        match key.and_then(|key| str::from_utf8(key).ok()).filter(|key| key.len() <= 250 && printable(key) == *key) {
+            Some(key) => self.verify_command(settings, "key", key),
+            None => self.verify_command(settings, "topic", story.topic.as_deref().unwrap_or_default()),
+        }
+    }
+}
+
+fn shell_flag(flag: &str, value: &str) -> String {
+    if value.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && value.chars().all(|character| character.is_ascii_alphanumeric() || "-_.:/".contains(character))
+    {
+        format!(" --{flag} {value}")
+    } else {
+        format!(" --{flag}='{}'", value.replace('\'', r"'\''"))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Found {
     /// The one with that id first, and then the newest.
     pub(crate) events: Vec<Story>,
+    /// For each table, a sentence that says by which columns.
+    pub(crate) searched: Vec<String>,
     /// In sentences.
     pub(crate) not_searched: Vec<String>,
 }
@@ -70,13 +101,17 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
             request.is_in_fleet && !names_database && !story.id.as_deref().is_some_and(types::is_uuid);
     }
     let mut request = request.clone();
-    if found.events.is_empty() && request.topics.is_empty() {
+    // A row that has it for a primary key does not rule out a deleted one that had it for a key.
+    let is_by_primary_key = |story: &Story| story.is_named && story.id.is_none();
+    if found.events.iter().all(is_by_primary_key) && request.topics.is_empty() {
         request.topics = likely_topics(&sql, settings, &outboxes).await?;
         let topics = match request.topics.as_slice() {
             [] => "Kafka, since no row tells the topic".to_owned(),
-            topics => format!("Other topics than {}, which the newest rows go to", topics.join(", ")),
+            topics => format!("Topics other than {} (searched because the newest rows use them)", topics.join(", ")),
         };
-        found.not_searched.push(format!("{topics}. If the event's row was deleted, add --topic."));
+        if found.events.is_empty() {
+            found.not_searched.push(format!("{topics}. If the event's row was deleted, add --topic."));
+        }
     }
     sql.close().await;
 
@@ -93,7 +128,10 @@ pub(crate) async fn find(settings: &Settings, request: &Find) -> Result<Found> {
         Err(error) => found.not_searched.push(format!("Kafka: {}", error.message())),
     }
     for story in &mut found.events {
-        story.doubt_copies(&settings.rules.database);
+        let command = request.verify_command_for(settings, story);
+        story.doubt_copies(&settings.rules.database, &command);
+        let lacks_copy = story.copies.is_empty() && matches!(story.state, State::Sent | State::Unknown);
+        story.verify_command = lacks_copy.then_some(command);
     }
     found.events.sort_by_key(|story| story.rank(&request.id_or_key));
     Ok(found)

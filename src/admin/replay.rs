@@ -5,13 +5,13 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::outlet::{Outlet, Withheld};
-use super::selectors::Selectors;
+use super::selectors::{InTime, Selectors};
 use crate::config::Settings;
 use crate::delivery::{Limits, OnBadRecord};
 use crate::error::{Error, ErrorKind, Result};
 use crate::mapping::{Content, Event, Parts, Record, RecordArena};
 use crate::pipeline::{Context, EventWriter, Patience, Pipeline, Rows, Selection, TableScan};
-use crate::postgres::outbox::schedule;
+use crate::postgres::outbox::{rows, schedule};
 use crate::postgres::store::migrations;
 use crate::postgres::{Sql, setup};
 use crate::telemetry::Health;
@@ -46,10 +46,21 @@ pub(crate) async fn replay(settings: &Settings, request: &Replay, progress: impl
         // One that has just fallen due is the relay's to send.
         let scheduled = if is_set_up { early.or(schedule::is_listed(&table)) } else { early };
         let extras = vec![format!("({scheduled})::int")];
+        // The status may name the column that dates the rows.
+        let InTime { dated, undated } = request.rows.in_time(&sql, &table, settings).await?;
         // A replay is no delivery: it leaves status columns as they are.
         let table = table.without_status();
-        let filter = request.rows.in_time(&sql, &table, settings).await?;
-        let filter = filter.and(request.rows.with_keys(&sql, &table, settings).await?);
+        let with_keys = request.rows.with_keys(&sql, &table, settings).await?;
+        if let Some(undated) = undated
+            && let count @ 1.. = rows::count(&sql, &table, &undated.and(with_keys.clone()).of_events(&table)).await?
+        {
+            tracing::warn!(
+                "{count} rows of {} have no date, as when they have not been sent yet, so --since and --until leave them \
+                 out. `outbox-relay verify` with the same flags tells whether kafka has them",
+                table.name
+            );
+        }
+        let filter = dated.and(with_keys);
         selections.push(Selection { extras, ..Selection::new(index, &table, filter) });
     }
     let server = sql.server.clone();

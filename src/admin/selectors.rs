@@ -20,6 +20,13 @@ pub(crate) struct Selectors {
     pub(crate) keys: Vec<String>,
 }
 
+/// The rows that `--since` and `--until` choose.
+pub(super) struct InTime {
+    pub(super) dated: Filter,
+    /// The rows whose date is null, if a time was given.
+    pub(super) undated: Option<Filter>,
+}
+
 /// An id or a key without what a JSON converter puts around it.
 pub(super) fn unwrapped(text: &[u8]) -> &[u8] {
     const MEMBER: &[u8] = br#","payload":"#;
@@ -51,11 +58,11 @@ pub(super) fn column_texts(wanted: &str, settings: &Settings) -> Vec<String> {
 }
 
 impl Selectors {
-    pub(super) async fn in_time(&self, sql: &Sql, table: &Table, settings: &Settings) -> Result<Filter> {
+    pub(super) async fn in_time(&self, sql: &Sql, table: &Table, settings: &Settings) -> Result<InTime> {
         let since = moment(sql, "--since", self.since.as_deref()).await?;
         let until = moment(sql, "--until", self.until.as_deref()).await?;
         if since.is_none() && until.is_none() {
-            return Ok(Filter::all());
+            return Ok(InTime { dated: Filter::all(), undated: None });
         }
         let dates = Dates::read(sql, table, settings.time_zone.as_deref()).await?;
         if dates.is_zone_unknown() {
@@ -65,7 +72,10 @@ impl Selectors {
             );
         }
         let bounds = [since.map(|time| dates.since(&time)), until.map(|time| dates.until(&time))];
-        Ok(bounds.into_iter().flatten().fold(Filter::all(), Filter::and))
+        Ok(InTime {
+            dated: bounds.into_iter().flatten().fold(Filter::all(), Filter::and),
+            undated: Some(dates.undated()),
+        })
     }
 
     /// The rows that may have one of the keys. [`Self::chooses`] has the last word.

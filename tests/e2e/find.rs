@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::blocks::describe;
+use crate::blocks::{describe, described};
 use crate::support::*;
 use crate::tables::{rig_with, write};
 
@@ -169,4 +169,90 @@ fn postgres_filters_by_a_key_that_the_router_has_wrapped() {
 
     // Under the router, any other header that the row does not give is a difference.
     rig.cli("verify --key k7").exits(0).says("1 duplicated");
+}
+
+/// A poller's table, whose rows share keys. Its block has no id, and its only date is that of the mark.
+const QUEUE: &str = "create table queue (
+    event_no bigserial primary key, event_uuid uuid default gen_random_uuid(), stream text, entity text, doc text,
+    state text default 'NEW', published_on timestamptz)";
+const QUEUE_BLOCK: &str = "name = 'queue'\ntopic = 'stream'\nkey = 'entity'\nvalue = 'doc'";
+const QUEUE_STATUS: &str = r#"
+    pending = "state = 'NEW'"
+    on_sent = "state = 'SENT', published_on = now()""#;
+
+/// Of all events that `find` gives, in the order of their rows.
+fn states(rig: &Rig, wanted: &str) -> Vec<String> {
+    let first = find(rig, wanted);
+    let mut stories: Vec<&Value> = first["others"].as_array().unwrap().iter().chain([&first]).collect();
+    stories.sort_by_key(|story| story["row"]["event_no"].to_string());
+    stories.iter().map(|story| story["state"].as_str().unwrap().to_owned()).collect()
+}
+
+#[test]
+fn rows_without_an_id_are_told_apart_by_their_primary_key() {
+    let mut rig = described(QUEUE, &format!("{QUEUE_BLOCK}{QUEUE_STATUS}"));
+    rig.set("delivery.hold_after", "1s");
+    write(
+        &rig,
+        "insert into queue (stream, entity, doc, state, published_on) values
+            ('TOPIC', 'it''s', 'lost', 'SENT', now()), ('TOPIC-typo', 'b', 'claimed', 'SENT', null)",
+    );
+    rig.cli("verify --all").exits(1).says("row event_no = 1 of public.queue").never_says("--repair");
+    rig.cli("init").exits(0);
+    let relay = rig.start();
+    write(
+        &rig,
+        "insert into queue (stream, entity, doc) values ('TOPIC', 'a', 'same');
+         insert into queue (stream, entity, doc) select 'TOPIC-typo', 'b', 'same' from generate_series(4, 6);
+         update queue set state = 'SENDING' where doc = 'claimed'",
+    );
+    eventually("three events are held", || rig.held().iter().any(|(_, events)| *events == 3));
+    rig.wait_until_confirmed();
+    rig.pg.until("(select state = 'SENT' from queue where event_no = 3)");
+    eventually("the relay has passed the claimed row", || state(&rig, "2") == "unknown 0");
+    relay.terminate();
+    write(&rig, "insert into queue (stream, entity, doc) values ('TOPIC', 'a', 'same')");
+
+    assert_eq!(states(&rig, "b"), ["unknown", "held", "held", "held"]);
+    assert_eq!(states(&rig, "a"), ["sent", "pending"], "the copy is the earlier row's");
+    assert_eq!(["3", "4"].map(|number| states(&rig, number)), [["sent"], ["held"]]);
+    rig.cli("find 1").exits(0).says(r"`outbox-relay verify --key='it'\''s'`");
+    rig.cli("find 99").exits(1).says("searched by its primary key (event_no), key (entity)");
+
+    rig.pg.execute("delete from queue where event_no = 1");
+    let counts = |rig: &Rig| {
+        let report = rig.cli("verify --since 1d --json").exits(1).json();
+        assert_eq!(report["events"][0]["row"], json!({"event_no": 2}));
+        ["found", "held", "pending", "missing"].map(|fate| report[fate].as_u64().unwrap())
+    };
+    assert_eq!(counts(&rig), [1, 3, 1, 1]);
+    rig.cli("replay --since 1d --dry-run").exits(0).says("5 rows of public.queue have no date");
+
+    describe(&mut rig, &[&format!("id = 'event_uuid'\n{QUEUE_BLOCK}{QUEUE_STATUS}")]);
+    assert_eq!(counts(&rig), [1, 3, 1, 1]);
+    assert_eq!(states(&rig, "b"), ["unknown", "held", "held", "held"]);
+}
+
+#[test]
+fn a_held_event_that_names_no_row_is_never_taken_for_sent() {
+    let mut rig = described(QUEUE, QUEUE_BLOCK);
+    rig.cli("init").exits(0);
+    write(&rig, "insert into queue (stream, entity, doc) values ('TOPIC', 'a', 'early')");
+    rig.catch_up();
+    let relay = rig.start();
+    rig.cli(&format!("pause --topic {}", rig.topic)).exits(0);
+    write(
+        &rig,
+        "insert into queue (stream, entity, doc) values
+            ('TOPIC', 'a', 'small'), ('TOPIC', 'a', repeat('large', 5000)), ('TOPIC', null, 'no key')",
+    );
+    eventually("three events are held", || rig.held().iter().any(|(_, events)| *events == 3));
+    rig.wait_until_confirmed();
+    eventually("the relay has passed them", || state(&rig, "3") == "held 0");
+    relay.terminate();
+    assert_eq!(states(&rig, "a"), ["sent", "held", "held"]);
+    assert_eq!(["1", "2", "4"].map(|number| state(&rig, number)), ["sent 1", "held 0", "held 0"]);
+
+    describe(&mut rig, &[&format!("id = 'event_uuid'\n{QUEUE_BLOCK}")]);
+    rig.cli("verify --all").exits(0).says("0 missing").says("3 held");
 }

@@ -1,32 +1,34 @@
-//! What Postgres knows: the rows with that id or key, and the events that are held, parked or diverted.
+//! What Postgres knows: the rows with that id or key, and the state of each.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use serde_json::{Map, Value};
-
+use super::set_aside::add_set_aside;
 use super::story::{State, Story};
 use super::{Find, Found, MOST_EVENTS};
 use crate::admin::selectors::{column_texts, has_key};
-use crate::admin::verify::{DeliveryFacts, EXTRAS, Outboxes, RowStatus, SentTo};
+use crate::admin::verify::{DeliveryFacts, EXTRAS, Identity, Outboxes, RowStatus, SentTo, row_columns, serial_column};
 use crate::config::Settings;
 use crate::error::Result;
-use crate::mapping::{Content, Event, Role, Serial, UnsentRow};
+use crate::mapping::{Content, Event, Role, UnsentRow};
+use crate::pgoutput::Column;
 use crate::pipeline::{Selection, TableScan};
 use crate::postgres::Sql;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::filter::Filter;
 use crate::postgres::outbox::lookup::{Lookup, Matches};
-use crate::postgres::store::diverted::set_aside::{self, How, SetAside};
 use crate::postgres::store::pauses;
 use crate::telemetry::Health;
 
+const SEARCHED_ROLES: [Role; 3] = [Role::Id, Role::Key, Role::PartitionKey];
+const UNMARKED: &str = "Its row is not marked as sent, yet no relay is known to have it waiting.";
 /// Once an index has given an answer, the columns without one get this long to add to it.
 const SCAN_TIME: Duration = Duration::from_millis(300);
 
 pub(super) async fn find(sql: &Sql, settings: &Settings, outboxes: &Outboxes, request: &Find) -> Result<Found> {
     let wanted = request.id_or_key.as_str();
-    let mut found = Found::default();
+    let searched = outboxes.selections.iter().map(|selection| describe_search(&selection.table)).collect();
+    let mut found = Found { searched, ..Found::default() };
     let mut count = 0;
     for (selection, is_filtered) in select(sql, settings, outboxes, request, &mut found.not_searched).await? {
         let table = selection.table.clone();
@@ -35,14 +37,16 @@ pub(super) async fn find(sql: &Sql, settings: &Settings, outboxes: &Outboxes, re
         while let Some(batch) = scan.next().await? {
             let events = batch.events.iter().zip(batch.extras.as_chunks::<EXTRAS>().0);
             let events =
-                events.filter(|(event, _)| is_filtered || event.id() == Some(wanted) || has_key(event, wanted));
-            let stories =
-                events.map(|(event, extras)| of_row(event, &DeliveryFacts::read(extras), &table, outboxes, settings));
+                events.filter(|(event, _)| is_filtered || is_named(event, &table, wanted) || has_key(event, wanted));
+            let stories = events.map(|(event, extras)| Story {
+                is_named: is_named(event, &table, wanted),
+                ..of_row(event, &DeliveryFacts::read(extras), &table, outboxes, settings)
+            });
             let unsent = batch.unsent.iter().filter(|_| is_filtered).map(|row| of_unsent(row, &table));
             for story in stories.chain(unsent) {
                 count += 1;
                 // An event with that id is never crowded out by those that have it for a key.
-                if story.id.as_deref() == Some(wanted) && found.events.len() < MOST_EVENTS {
+                if story.is_named && found.events.len() < MOST_EVENTS {
                     found.events.push(story);
                 } else {
                     newest.push_front(story);
@@ -60,10 +64,38 @@ pub(super) async fn find(sql: &Sql, settings: &Settings, outboxes: &Outboxes, re
     if count.max(found.events.len()) > MOST_EVENTS {
         found.events.truncate(MOST_EVENTS);
         found.not_searched.push(format!(
-            "All but the newest {MOST_EVENTS} events with that key. `outbox-relay verify --key` checks every row."
+            "All but the newest {MOST_EVENTS} events with that key. {} checks every row.",
+            request.verify_command(settings, "key", wanted)
         ));
     }
     Ok(found)
+}
+
+/// In a table without an id, a primary key of one column serves as one.
+fn key_in_place_of_id(table: &Table) -> Option<&Column> {
+    let [name] = table.row_key.as_slice() else { return None };
+    table.columns.iter().find(|column| column.name == *name && table.id_sql().is_none())
+}
+
+/// Whether that is its id, or the primary key that serves as one.
+fn is_named(event: &Event, table: &Table, wanted: &str) -> bool {
+    let row_key = key_in_place_of_id(table).and_then(|_| event.row_key.as_ref()?.values(&table.row_key));
+    event.id() == Some(wanted) || row_key.is_some_and(|values| values[0].eq_ignore_ascii_case(wanted))
+}
+
+fn describe_search(table: &Table) -> String {
+    let by_role = SEARCHED_ROLES.into_iter().filter_map(|role| {
+        let expression = || table.block.roles.get(&role).filter(|sql| !sql.is_null()).map(ToString::to_string);
+        let source = table.column(role).map(|column| column.name.clone()).or_else(expression)?;
+        Some(format!("{} ({source})", role.setting()))
+    });
+    let by_primary_key = key_in_place_of_id(table).map(|column| format!("primary key ({})", column.name));
+    let parts: Vec<String> = by_primary_key.into_iter().chain(by_role).collect();
+    if parts.is_empty() {
+        format!("Table {} has no id or key to search by.", table.name)
+    } else {
+        format!("Table {} was searched by its {}.", table.name, parts.join(", "))
+    }
 }
 
 /// The tables that may have such a row, each with whether Postgres gives only those.
@@ -77,8 +109,8 @@ async fn select(
     let texts = column_texts(&request.id_or_key, settings);
     let mut begun = Vec::new();
     for selection in &outboxes.selections {
-        let roles = [Role::Id, Role::Key, Role::PartitionKey];
-        let [indexed, others] = Lookup::new(sql, &selection.table, &settings.rules, &roles, &texts).await?.split();
+        let [indexed, others] =
+            Lookup::new(sql, &selection.table, &settings.rules, &SEARCHED_ROLES, &texts).await?.split();
         begun.push((selection, indexed.rows(sql).await?, others));
     }
     let is_answered = !request.is_thorough && begun.iter().any(|(_, matches, _)| matches!(matches, Matches::Rows(_)));
@@ -86,41 +118,34 @@ async fn select(
     let mut selections = Vec::new();
     for (selection, by_index, others) in begun {
         let by_scan = if is_answered { others.rows_until(sql, until).await? } else { others.rows(sql).await? };
+        // A number may be one row's primary key and other rows' key, so such a row does not cut the scan short.
+        let by_index = match key_in_place_of_id(&selection.table) {
+            Some(column) => by_index.or(Lookup::by_primary_key(&selection.table, column, &texts).rows(sql).await?),
+            None => by_index,
+        };
         let (filter, is_filtered) = match (by_index, by_scan) {
             (by_index, Matches::Unknown) if is_answered => {
-                let roles: Vec<&str> = others.roles().map(Role::setting).collect();
+                let names: Vec<&str> = others.names().collect();
                 not_searched.push(format!(
                     "The {} of {}, because no index finds them. --thorough reads the whole table.",
-                    roles.join(" and the "),
+                    names.join(" and the "),
                     selection.table.name
                 ));
                 let Matches::Rows(filter) = by_index else { continue };
                 (filter, true)
             }
-            (Matches::Unknown, _) | (_, Matches::Unknown) => (Filter::all(), false),
-            (Matches::Rows(one), Matches::Rows(other)) => (one.or(other), true),
-            (Matches::Rows(filter), Matches::None) | (Matches::None, Matches::Rows(filter)) => (filter, true),
-            (Matches::None, Matches::None) => continue,
+            (by_index, by_scan) => match by_index.or(by_scan) {
+                Matches::Unknown => (Filter::all(), false),
+                Matches::Rows(filter) => (filter, true),
+                Matches::None => continue,
+            },
         };
         selections.push((Selection { filter, ..selection.clone() }, is_filtered));
     }
     Ok(selections)
 }
 
-fn serial_column(table: &Table, serial: Serial) -> Map<String, Value> {
-    match (table.serial(), serial) {
-        (Some(column), Serial::Value(value)) => [(column.clone(), value.into())].into_iter().collect(),
-        _ => Map::new(),
-    }
-}
-
 fn of_row(event: &Event, delivery: &DeliveryFacts, table: &Table, outboxes: &Outboxes, settings: &Settings) -> Story {
-    let mut row: Map<String, Value> =
-        event.row_key.as_ref().and_then(|key| serde_json::from_str(key.json()).ok()).unwrap_or_default();
-    row.extend(serial_column(table, event.origin.serial));
-    if let Some((column, id)) = table.column(Role::Id).zip(event.id()).filter(|_| row.is_empty()) {
-        row.insert(column.name.clone(), id.into());
-    }
     let record = match &event.content {
         Content::Record(record) if !record.is_deferred() => Some(record.clone()),
         _ => None,
@@ -134,6 +159,7 @@ fn of_row(event: &Event, delivery: &DeliveryFacts, table: &Table, outboxes: &Out
             RowStatus::Scheduled => State::Scheduled,
             RowStatus::Parked => State::Parked,
             RowStatus::NoEvent => State::NoEvent,
+            _ if delivery.is_unmarked => State::Unknown,
             _ if outboxes.has_relay || table.status.is_some() => State::Sent,
             _ => State::Unknown,
         },
@@ -141,7 +167,9 @@ fn of_row(event: &Event, delivery: &DeliveryFacts, table: &Table, outboxes: &Out
         key: event.key().map(<[u8]>::to_vec),
         topic: event.topic().map(str::to_owned),
         table: Some(table.key()),
-        row: Some(row),
+        row: Some(row_columns(event, table)),
+        row_key: table.key_to_store(event.row_key.as_ref(), event.id()),
+        identity: Some(Identity::of_row(event, table)),
         written_ms: created_ms,
         not_before_ms: delivery.due_ms(),
         // A date whose zone is not proven gives two different times.
@@ -149,6 +177,10 @@ fn of_row(event: &Event, delivery: &DeliveryFacts, table: &Table, outboxes: &Out
         record,
         ..Story::default()
     };
+    if story.state == State::Unknown {
+        story.is_settled_by_content = !delivery.is_unmarked;
+        story.reason = delivery.is_unmarked.then(|| UNMARKED.to_owned());
+    }
     if let Content::Unmappable(bad) = &event.content {
         story.reason = Some(format!("Its row gives no record today: {}", bad.reason.summary()));
     }
@@ -183,59 +215,6 @@ fn of_unsent(row: &UnsentRow, table: &Table) -> Story {
         row: Some(columns),
         ..Story::default()
     }
-}
-
-/// With `has_other_rows`, an event that fits none of the stories may still have a row.
-async fn add_set_aside(
-    sql: &Sql,
-    settings: &Settings,
-    wanted: &str,
-    has_other_rows: bool,
-    stories: &mut Vec<Story>,
-) -> Result<()> {
-    let ids: Vec<String> = stories.iter().filter_map(|story| story.id.clone()).chain([wanted.to_owned()]).collect();
-    let mut keys: Vec<Vec<u8>> =
-        stories.iter().filter(|story| story.id.is_none()).filter_map(|story| story.key.clone()).collect();
-    keys.push(wanted.into());
-    if settings.rules.router.is_some() {
-        keys.push(Value::from(wanted).to_string().into());
-    }
-    for event in set_aside::find(sql, &settings.slot, &ids, &keys, 10 * MOST_EVENTS as i64).await? {
-        let SetAside { how, table, id, topic, key, written_ms, at_ms } = event;
-        let is_own = |story: &Story| {
-            story.table == table && story.id == id && (id.is_some() || (&story.topic, &story.key) == (&topic, &key))
-        };
-        let index = match stories.iter().position(is_own) {
-            Some(index) => index,
-            None if has_other_rows => continue,
-            None => {
-                stories.push(Story { table, id, topic, key, ..Story::default() });
-                stories.len() - 1
-            }
-        };
-        let story = &mut stories[index];
-        story.written_ms = story.written_ms.or(written_ms);
-        story.times_ms.extend(written_ms.into_iter().chain(at_ms));
-        (story.state, story.reason) = match how {
-            How::Discarded => (State::Discarded, Some("Its dead letter was discarded.".to_owned())),
-            How::Held { cause } => (State::Held, cause),
-            How::Parked { letter, error } => {
-                story.dead_letter = Some(letter);
-                (State::Parked, Some(error))
-            }
-            How::Sent(to) => {
-                let is_redirected = story.topic.as_ref() != Some(&to) && !to.is_empty();
-                let reason = if is_redirected {
-                    format!("It was redirected to topic {to}.")
-                } else {
-                    "It was parked, and then retried.".to_owned()
-                };
-                story.topics.insert(to);
-                (State::Sent, Some(reason))
-            }
-        };
-    }
-    Ok(())
 }
 
 async fn explain_pending(sql: &Sql, settings: &Settings, stories: &mut [Story]) -> Result<()> {

@@ -6,8 +6,9 @@ use std::collections::BTreeSet;
 use serde_json::{Map, Value};
 
 use crate::admin::selectors::unwrapped;
-use crate::mapping::Record;
+use crate::admin::verify::Identity;
 use crate::mapping::cloudevents::{TIME_HEADER, comparable};
+use crate::mapping::{Record, RowKey};
 use crate::sink::kafka::reading::Stored;
 
 const MOST_COPIES: usize = 100;
@@ -23,7 +24,7 @@ pub(crate) enum State {
     Discarded,
     /// Its row is no event.
     NoEvent,
-    /// No relay keeps a state for its table, and no copy was found.
+    /// No copy was found, and either no relay keeps a state for its table, or its row is neither marked nor known to be waiting.
     #[default]
     Unknown,
 }
@@ -58,6 +59,16 @@ pub(crate) struct Story {
     pub(crate) not_before_ms: Option<i64>,
     pub(crate) dead_letter: Option<i64>,
     pub(crate) copies: Vec<Copy>,
+    /// The command that tells why it has no copy, if it should have one.
+    pub(crate) verify_command: Option<String>,
+    /// What was asked for is its id, or the primary key that serves as one.
+    pub(super) is_named: bool,
+    pub(super) row_key: Option<RowKey>,
+    pub(super) identity: Option<Identity>,
+    /// Its state is that of an event with its topic and key, which may be another.
+    pub(super) is_guessed: bool,
+    /// Nothing certain says that it is unsent, so a copy proves it sent even without an id.
+    pub(super) is_settled_by_content: bool,
     /// What its row gives today.
     pub(super) record: Option<Record>,
     /// Another database may have sent an event with its id to its topic.
@@ -81,7 +92,7 @@ pub(crate) struct Copy {
 
 impl Story {
     pub(super) fn rank(&self, wanted: &str) -> impl Ord + use<> {
-        let has_id = self.id.as_deref().is_some_and(|id| id.eq_ignore_ascii_case(wanted));
+        let has_id = self.is_named || self.id.as_deref().is_some_and(|id| id.eq_ignore_ascii_case(wanted));
         let time_ms = self.written_ms.or_else(|| self.copies.first()?.time_ms);
         Reverse((has_id, self.table.is_some(), time_ms))
     }
@@ -116,7 +127,7 @@ impl Story {
     }
 
     /// Says so if nothing in its copies tells that this database sent them.
-    pub(super) fn doubt_copies(&mut self, database: &str) {
+    pub(super) fn doubt_copies(&mut self, database: &str, verify_command: &str) {
         let names_database = |(_, value): (&str, Option<&[u8]>)| {
             value.is_some_and(|value| String::from_utf8_lossy(value).contains(database))
         };
@@ -124,10 +135,11 @@ impl Story {
             && !self.copies.is_empty()
             && !self.record.iter().flat_map(Record::headers).any(names_database)
         {
-            let doubt = "If another database has an event with the same id and content, a copy may be that one's. \
-                `outbox-relay verify --key` compares the databases.";
-            self.reason =
-                Some(self.reason.take().map_or_else(|| doubt.to_owned(), |reason| format!("{reason} {doubt}")));
+            let doubt = format!(
+                "If another database has an event with the same id and content, a copy may be that one's. \
+                {verify_command} compares the databases."
+            );
+            self.reason = Some(self.reason.take().map_or_else(|| doubt.clone(), |reason| format!("{reason} {doubt}")));
         }
     }
 
@@ -138,8 +150,10 @@ impl Story {
     /// Returns false if it has too many already.
     pub(super) fn add_copy(&mut self, topic: &str, stored: &Stored<'_>) -> bool {
         let differs = self.differs_from(stored);
-        // What the relay stores of its progress is a second behind.
-        if !differs && matches!(self.state, State::Pending | State::Unknown) && self.topic.as_deref() == Some(topic) {
+        // What the relay stores of its progress is a second behind. But a copy without an id may be an earlier event's.
+        let is_open = self.is_guessed || matches!(self.state, State::Pending | State::Unknown);
+        let is_proof = self.is_settled_by_content || self.id.is_some() && stored.id().is_some();
+        if !differs && is_open && is_proof && self.topic.as_deref() == Some(topic) {
             self.state = State::Sent;
             self.reason = None;
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::absence::CLOCK_SLACK_MS;
 use super::matching::Matcher;
-use super::outboxes::EXTRAS;
+use super::outboxes::{EXTRAS, row_columns};
 use super::periods::Periods;
 use super::records::{Records, Search};
 use super::repair::Repair;
@@ -215,11 +215,14 @@ async fn name_and_repair(
         for (event, extras) in batch.events.into_iter().zip(batch.extras.as_chunks::<EXTRAS>().0) {
             let Some(row) = source.digest(&event, extras) else { continue };
             if let Some(noted) = unnamed.iter().position(|noted| noted.tag == row.tag).map(|at| unnamed.remove(at)) {
+                let table = &source.outboxes.selections[usize::from(event.origin.table.unwrap_or_default())].table;
                 report.listed.push(Listed {
                     fate: noted.fate,
                     id: event.id().map(str::to_owned),
                     topic: event.topic().map(str::to_owned),
                     key: event.key().map(<[u8]>::to_vec),
+                    table: Some(table.key()),
+                    row: Some(row_columns(&event, table)),
                     location: noted.location,
                     differences: differences(cluster, source, &event, noted).await,
                 });

@@ -7,6 +7,7 @@ mod absence;
 mod command;
 mod difference;
 mod digest;
+mod identity;
 mod json;
 mod matching;
 mod neighbours;
@@ -22,7 +23,8 @@ mod versions;
 
 pub(crate) use command::{Verify, verify};
 pub(super) use digest::{Route, RowStatus};
-pub(super) use outboxes::{DeliveryFacts, EXTRAS, Outboxes};
+pub(super) use identity::Identity;
+pub(super) use outboxes::{DeliveryFacts, EXTRAS, Outboxes, row_columns, serial_column};
 pub(super) use periods::SentTo;
 pub(crate) use report::{Fate, Listed, Report};
 pub(super) use rows::is_of_database;

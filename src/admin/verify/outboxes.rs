@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use serde_json::{Map, Value};
+
 use super::digest::RowStatus;
 use super::periods::{Periods, ServerNow, Span};
 use crate::config::{Settings, quote};
 use crate::error::Result;
-use crate::mapping::Role;
+use crate::mapping::{Event, Role, Serial, Status};
 use crate::pipeline::Selection;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::dates::Dates;
@@ -20,12 +22,14 @@ use crate::postgres::{Sql, setup};
 use crate::sink::kafka::{Cluster, reading};
 
 /// How many values a [`DeliveryFacts`] is read from.
-pub(in crate::admin) const EXTRAS: usize = 12;
+pub(in crate::admin) const EXTRAS: usize = 13;
 
 pub(in crate::admin) struct DeliveryFacts {
     pub(super) is_in_time: bool,
     /// As far as the row tells. Its event may have been set aside all the same.
     pub(in crate::admin) status: RowStatus,
+    /// Its table has marks, and it bears none. Its status is `Delivered` all the same once the relay has passed it.
+    pub(in crate::admin) is_unmarked: bool,
     /// The latest that it can be from, which for a table without `created_at` is the time of its mark.
     pub(in crate::admin) time_ms: Option<i64>,
     /// The earliest that it can have been written.
@@ -46,6 +50,7 @@ impl DeliveryFacts {
             is_declared,
             is_early,
             is_listed,
+            is_unmarked,
             time_ms,
             written_us,
             due_us,
@@ -61,7 +66,16 @@ impl DeliveryFacts {
             _ => RowStatus::Delivered,
         };
         let span = Span(first.unwrap_or(0) as usize, last.unwrap_or(0) as usize);
-        Self { is_in_time: is_in_time == Some(1), status, time_ms, written_us, due_us, tag, span }
+        Self {
+            is_in_time: is_in_time == Some(1),
+            status,
+            is_unmarked: is_unmarked == Some(1),
+            time_ms,
+            written_us,
+            due_us,
+            tag,
+            span,
+        }
     }
 
     pub(in crate::admin) fn due_ms(&self) -> Option<i64> {
@@ -98,9 +112,13 @@ impl Outboxes {
             let recorded = state.as_ref().and_then(|state| state.tables.iter().find(|recorded| recorded.is_of(&table)));
             // Where no relay runs, the marks are a poller's. Debezium makes none.
             let is_polled = recorded.is_none() && settings.rules.router.is_none();
-            let table = if is_polled { table.with_status(&settings.status_words) } else { table };
+            let mut table = if is_polled { table.with_status(&settings.status_words) } else { table };
             let periods = Periods::new(history.remove(&table.key()).unwrap_or_default(), &table, settings);
             let extras = outboxes.extras(sql, settings, &table, recorded, &periods, server).await?;
+            // People need a name for each row, even where the relay does not.
+            if table.row_key.is_empty() && table.id_sql().is_none() {
+                table.row_key = primary_key(&table).cloned().collect();
+            }
             let index = outboxes.selections.len();
             outboxes
                 .selections
@@ -135,6 +153,7 @@ impl Outboxes {
             flag(&declared),
             flag(&schedule::is_early(table)),
             flag(&listed),
+            or_null(table.status.as_ref().and_then(Status::unmarked).map(|unmarked| format!("({unmarked})::int"))),
             or_null(dates.as_ref().map(Dates::latest_ms)),
             or_null(written.map(Dates::earliest_us)),
             or_null(table.not_before_sql().map(micros)),
@@ -169,9 +188,29 @@ fn flag(filter: &Filter) -> String {
 
 /// In SQL, a number that tells a row from the others of its table at each reading.
 fn tag_sql(table: &Table) -> String {
-    let is_in_key = |name: &&String| table.declared(name).is_in_primary_key;
-    let key: Vec<String> =
-        table.columns.iter().map(|column| &column.name).filter(is_in_key).map(|name| quote(name)).collect();
+    let key: Vec<String> = primary_key(table).map(|name| quote(name)).collect();
     let parts = if key.is_empty() { "tableoid, ctid, xmin".to_owned() } else { key.join(", ") };
     format!("pg_catalog.hashtextextended(row({parts})::text, 0)")
+}
+
+fn primary_key(table: &Table) -> impl Iterator<Item = &String> {
+    table.columns.iter().map(|column| &column.name).filter(|name| table.declared(name).is_in_primary_key)
+}
+
+/// The columns by which a person can find an event's row.
+pub(in crate::admin) fn row_columns(event: &Event, table: &Table) -> Map<String, Value> {
+    let mut row: Map<String, Value> =
+        event.row_key.as_ref().and_then(|key| serde_json::from_str(key.json()).ok()).unwrap_or_default();
+    row.extend(serial_column(table, event.origin.serial));
+    if let Some((column, id)) = table.column(Role::Id).zip(event.id()).filter(|_| row.is_empty()) {
+        row.insert(column.name.clone(), id.into());
+    }
+    row
+}
+
+pub(in crate::admin) fn serial_column(table: &Table, serial: Serial) -> Map<String, Value> {
+    match (table.serial(), serial) {
+        (Some(column), Serial::Value(value)) => [(column.clone(), value.into())].into_iter().collect(),
+        _ => Map::new(),
+    }
 }

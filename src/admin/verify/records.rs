@@ -190,6 +190,8 @@ fn is_among(stored: &Stored<'_>, names: &HashSet<u64>) -> bool {
 
 fn listed(topic: &str, stored: &Stored<'_>) -> Listed {
     Listed {
+        table: None,
+        row: None,
         fate: Fate::Found,
         id: stored.id().map(|id| String::from_utf8_lossy(id).into_owned()),
         topic: Some(topic.to_owned()),

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde_json::{Map, Value};
+
 use super::digest::{Digest, RowStatus};
 use crate::admin::outlet::Withheld;
 
@@ -127,6 +129,10 @@ pub(crate) struct Listed {
     pub(crate) id: Option<String>,
     pub(crate) topic: Option<String>,
     pub(crate) key: Option<Vec<u8>>,
+    /// `None` for a record that has no row.
+    pub(crate) table: Option<String>,
+    /// The columns that name its row.
+    pub(crate) row: Option<Map<String, Value>>,
     /// Its partition and offset.
     pub(crate) location: Option<(i32, i64)>,
     /// What differs, part by part.

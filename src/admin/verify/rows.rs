@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use super::absence::TopicFacts;
 use super::digest::{Digest, HeaderNames, Route, RowStatus, bucket_by_id, hash};
+use super::identity::{Identity, IdentitySet};
 use super::json;
 use super::outboxes::{DeliveryFacts, EXTRAS, Outboxes};
 use super::periods::SentTo;
 use super::records::{Expected, name_hash};
 use super::spill::Spill;
-use crate::admin::selectors::{Selectors, has_key};
+use crate::admin::selectors::{InTime, Selectors, has_key};
 use crate::config::{Partitioner, Settings};
 use crate::error::Result;
 use crate::mapping::schemas::SchemaIds;
-use crate::mapping::{Content, Event, Record, Role, Rules, database_name, types};
+use crate::mapping::{Content, Event, Record, Role, RowKey, Rules, database_name, types};
 use crate::pipeline::TableScan;
 use crate::postgres::catalog::Table;
 use crate::postgres::outbox::filter::Filter;
-use crate::postgres::store::diverted::{self, Diversion, Outline};
-use crate::postgres::store::{held, parked_events};
+use crate::postgres::store::diverted::{self, Diversion, Outline, set_aside};
 use crate::postgres::{Server, Sql};
 use crate::telemetry::Health;
 
@@ -41,8 +41,10 @@ pub(super) struct RowSource {
     rules: Rules,
     partitioner: Partitioner,
     has_own_times: bool,
-    /// Hashes of the events that are set aside, in order.
-    set_aside: Vec<(RowStatus, Vec<u64>)>,
+    held: IdentitySet,
+    parked: IdentitySet,
+    /// The [`outline_hash`] of each event that was discarded, in order.
+    discarded: Vec<u64>,
     /// The events that were retried or redirected, by the same hashes.
     diverted: HashMap<u64, Diverted>,
     pub(super) latecomers: Arc<HashSet<u64>>,
@@ -95,7 +97,9 @@ impl RowSource {
         let mut outboxes = Outboxes::open(&sql, settings).await?;
         for index in 0..outboxes.selections.len() {
             let table = &outboxes.selections[index].table;
-            let in_time = selectors.in_time(&sql, table, settings).await?;
+            let InTime { dated, undated } = selectors.in_time(&sql, table, settings).await?;
+            // A row without a date may be from any time, and is likelier than others never to have been sent.
+            let in_time = undated.into_iter().fold(dated, Filter::or);
             let with_keys = selectors.with_keys(&sql, table, settings).await?;
             outboxes.choose(index, in_time, with_keys);
         }
@@ -109,7 +113,9 @@ impl RowSource {
             rules: settings.rules.clone(),
             partitioner: settings.kafka.partitioner,
             has_own_times: settings.rules.has_own_times() && !settings.kafka.stamps_when_sent,
-            set_aside: Vec::new(),
+            held: IdentitySet::new(Vec::new()),
+            parked: IdentitySet::new(Vec::new()),
+            discarded: Vec::new(),
             diverted: HashMap::new(),
             latecomers: Arc::default(),
             topics: Vec::new(),
@@ -134,13 +140,11 @@ impl RowSource {
         }
         let sql = Sql::reconnect(&self.server).await?.giving_way(Duration::MAX).await?;
         let [mut held, mut parked, mut discarded] = std::array::from_fn(|_| Vec::new());
-        let note = |table: &str, record: &Record| {
-            let outline =
-                Outline { table: Some(table), id: record.id(), topic: Some(record.topic()), key: record.key() };
-            held.push(outline_hash(&outline));
+        let hashes = |outline: Outline<'_>, row_key: Option<RowKey>| {
+            IdentitySet::hashes(Identity::new(&outline, row_key.as_ref()))
         };
-        held::for_each(&sql, &settings.slot, note).await?;
-        parked_events::outlines(&sql, &settings.slot, |outline| parked.push(outline_hash(&outline))).await?;
+        set_aside::for_each_held(&sql, &settings.slot, |outline, key| held.extend(hashes(outline, key))).await?;
+        set_aside::for_each_parked(&sql, &settings.slot, |outline, key| parked.extend(hashes(outline, key))).await?;
         let mut latecomers = HashSet::new();
         let note = |Diversion { outline, sent_to, at_ms }: Diversion<'_>| {
             let Some(sent_to) = sent_to else { return discarded.push(outline_hash(&outline)) };
@@ -153,10 +157,10 @@ impl RowSource {
         diverted::for_each(&sql, &settings.slot, note).await?;
         sql.close().await;
         self.latecomers = Arc::new(latecomers);
-        self.set_aside = vec![(RowStatus::Held, held), (RowStatus::Parked, parked), (RowStatus::Discarded, discarded)];
-        for (_, hashes) in &mut self.set_aside {
-            hashes.sort_unstable();
-        }
+        self.held = IdentitySet::new(held);
+        self.parked = IdentitySet::new(parked);
+        discarded.sort_unstable();
+        self.discarded = discarded;
         Ok(())
     }
 
@@ -268,10 +272,9 @@ impl RowSource {
         };
         let outline =
             Outline { table: Some(&self.table_keys[table]), id: event.id(), topic: event.topic(), key: event.key() };
-        let is_among = |hashes: &[u64]| !hashes.is_empty() && hashes.binary_search(&outline_hash(&outline)).is_ok();
         let diverted = if self.diverted.is_empty() { None } else { self.diverted.get(&outline_hash(&outline)) };
-        let status = match self.set_aside.iter().find(|(_, hashes)| is_among(hashes)) {
-            Some(&(status, _)) => status,
+        let status = match self.set_aside_as(event, table, &outline) {
+            Some(status) => status,
             None if diverted.is_some_and(|diverted| Some(diverted.sent_to) != event.topic().map(hash)) => {
                 RowStatus::Redirected
             }
@@ -281,6 +284,20 @@ impl RowSource {
             None => delivery.status,
         };
         Some(Digest { tag, written_us, status, is_chosen, is_delayed, ..digest })
+    }
+
+    fn set_aside_as(&self, event: &Event, table: usize, outline: &Outline<'_>) -> Option<RowStatus> {
+        let table = &self.outboxes.selections[table].table;
+        let is_in = |set: &IdentitySet| !set.is_empty() && set.may_contain(Identity::of_row(event, table));
+        if is_in(&self.held) {
+            Some(RowStatus::Held)
+        } else if is_in(&self.parked) {
+            Some(RowStatus::Parked)
+        } else if !self.discarded.is_empty() && self.discarded.binary_search(&outline_hash(outline)).is_ok() {
+            Some(RowStatus::Discarded)
+        } else {
+            None
+        }
     }
 
     fn status_of_delivered(

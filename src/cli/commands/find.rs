@@ -3,7 +3,7 @@
 use clap::builder::NonEmptyStringValueParser;
 use serde_json::{Value, json};
 
-use crate::admin::find::{self, Find, Found, State, Story};
+use crate::admin::find::{self, Find, Found, Story};
 use crate::cli::output::{bytes_json, print, print_json};
 use crate::config::Settings;
 use crate::error::{Error, Result, printable};
@@ -19,7 +19,7 @@ It exits 1 if nothing is known of the event.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(in crate::cli) struct Args {
-    /// The event's id, its key or its partition key
+    /// The event's id, its key or its partition key; in a table without an id, also its primary key
     #[arg(value_parser = NonEmptyStringValueParser::new(), allow_negative_numbers = true)]
     id_or_key: String,
     /// Search this topic too, as for an event whose row was deleted; may be repeated
@@ -48,7 +48,10 @@ pub(in crate::cli) async fn execute(args: &Args, settings: &Settings, is_in_flee
     if args.json { print_json(&found_json(&found)) } else { print_found(&found) }?;
     if found.events.is_empty() {
         return Err(Error::setup(format!("nothing is known of an event with the id or key {:?}", args.id_or_key))
-            .with_hint("An event whose transaction is still open, or was rolled back, leaves no trace."));
+            .with_hint(format!(
+                "{} An event whose transaction is still open, or was rolled back, leaves no trace.",
+                printable(&found.searched.join(" "))
+            )));
     }
     Ok(())
 }
@@ -94,11 +97,8 @@ fn describe(story: &Story) -> String {
         let place = format!("topic {}, partition {}, offset {}", copy.topic, copy.partition, copy.offset);
         lines.push(("copy", Some(format!("{place}, time {time}{replay}{difference}"))));
     }
-    if story.copies.is_empty() && story.state == State::Sent {
-        lines.push((
-            "copy",
-            Some("none was found. `outbox-relay verify --key` tells whether it has expired or is missing.".to_owned()),
-        ));
+    if let Some(command) = &story.verify_command {
+        lines.push(("copy", Some(format!("none was found. {command} tells whether it has expired or is missing."))));
     }
     let line = |(label, text): (&str, Option<String>)| Some(format!("{label:12}{}", printable(&text?)));
     lines.into_iter().filter_map(line).collect::<Vec<_>>().join("\n")

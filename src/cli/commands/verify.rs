@@ -95,6 +95,12 @@ fn print_report(report: &Report, is_by_key: bool) -> Result<()> {
     for event in &report.listed {
         let quoted = |text: &str| format!("{:?}", text.chars().take(100).collect::<String>());
         let mut facts: Vec<String> = event.id.iter().map(|id| format!("id {}", quoted(id))).collect();
+        if let (None, Some(table), Some(row)) = (&event.id, &event.table, &event.row)
+            && !row.is_empty()
+        {
+            let columns: Vec<String> = row.iter().map(|(column, value)| format!("{column} = {value}")).collect();
+            facts.push(printable(&format!("row {} of {table}", columns.join(", "))));
+        }
         facts.extend(event.key.iter().map(|key| format!("key {}", quoted(&String::from_utf8_lossy(key)))));
         facts.extend(event.topic.iter().map(|topic| format!("topic {}", printable(topic))));
         facts.extend(event.location.map(|(partition, offset)| format!("partition {partition}, offset {offset}")));
@@ -155,6 +161,8 @@ fn report_json(report: &Report) -> Value {
             "id": event.id,
             "key": bytes_json(event.key.as_deref()),
             "topic": event.topic,
+            "table": event.table,
+            "row": event.row,
             "partition": event.location.map(|(partition, _)| partition),
             "offset": event.location.map(|(_, offset)| offset),
             "differences": event.differences,

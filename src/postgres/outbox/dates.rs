@@ -230,6 +230,11 @@ impl Dates {
         Filter::of_sql(&format!("{column} < {time} + interval '1 day' and {} < {time}", self.bounds().0))
     }
 
+    /// The rows whose date is null, as that of an unsent row is if it is dated by its mark.
+    pub(crate) fn undated(&self) -> Filter {
+        Filter::of_sql(&format!("{} is null", quote(&self.column.name)))
+    }
+
     /// In SQL, the latest that a row can be from, in milliseconds since 1970, or null.
     pub(crate) fn latest_ms(&self) -> String {
         format!("case when isfinite({0}) then (date_part('epoch', {0}) * 1000)::bigint end", self.bounds().1)

@@ -32,8 +32,19 @@ pub(crate) enum Matches {
     Unknown,
 }
 
+impl Matches {
+    pub(crate) fn or(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Unknown, _) | (_, Self::Unknown) => Self::Unknown,
+            (Self::Rows(one), Self::Rows(other)) => Self::Rows(one.or(other)),
+            (matches, Self::None) | (Self::None, matches) => matches,
+        }
+    }
+}
+
 struct Condition {
-    role: Role,
+    /// What it searches, in a word or two.
+    name: &'static str,
     sql: String,
     is_indexed: bool,
 }
@@ -61,13 +72,20 @@ impl<'a> Lookup<'a> {
                 let condition = column_condition(column, texts);
                 let is_indexed =
                     declared.leads_index && (is_written_plainly(column) || column.type_oid == types::BYTEA);
-                lookup.conditions.extend(condition.map(|sql| Condition { role, sql, is_indexed }));
+                lookup.conditions.extend(condition.map(|sql| Condition { name: role.setting(), sql, is_indexed }));
             } else if let Some(expression) = expression.filter(|sql| !sql.is_null()) {
                 let sql = expression_condition(sql, rules, expression, texts).await?;
-                lookup.conditions.push(Condition { role, sql, is_indexed: false });
+                lookup.conditions.push(Condition { name: role.setting(), sql, is_indexed: false });
             }
         }
         Ok(lookup)
+    }
+
+    /// For the row that has one of the texts in this column, which is its primary key.
+    pub(crate) fn by_primary_key(table: &'a Table, column: &Column, texts: &[String]) -> Self {
+        let condition =
+            column_condition(column, texts).map(|sql| Condition { name: "primary key", sql, is_indexed: true });
+        Self { table, conditions: condition.into_iter().collect(), misses_none: true }
     }
 
     /// The part that an index serves, and the rest.
@@ -76,8 +94,8 @@ impl<'a> Lookup<'a> {
         [indexed, others].map(|conditions| Self { conditions, table: self.table, misses_none: self.misses_none })
     }
 
-    pub(crate) fn roles(&self) -> impl Iterator<Item = Role> {
-        self.conditions.iter().map(|condition| condition.role)
+    pub(crate) fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.conditions.iter().map(|condition| condition.name)
     }
 
     pub(crate) async fn rows(&self, sql: &Sql) -> Result<Matches> {

@@ -23,7 +23,7 @@ pub(crate) struct Outline<'a> {
 #[cfg(feature = "cli")]
 impl<'a> Outline<'a> {
     /// From a row that starts with these four.
-    pub(super) fn read(row: &'a tokio_postgres::Row) -> Result<Self, tokio_postgres::Error> {
+    fn read(row: &'a tokio_postgres::Row) -> Result<Self, tokio_postgres::Error> {
         Ok(Self { table: row.try_get(0)?, id: row.try_get(1)?, topic: row.try_get(2)?, key: row.try_get(3)? })
     }
 }

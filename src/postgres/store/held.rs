@@ -244,14 +244,3 @@ pub(crate) async fn age_s(sql: &Sql, slot: &str, topic: &str) -> Result<Option<i
     let row = sql.query_opt(query, &[&slot, &topic]).await?;
     Ok(row.map(|row| row.try_get(0)).transpose()?)
 }
-
-/// Visits the table of each held event that came from one, and its record.
-#[cfg(feature = "cli")]
-pub(crate) async fn for_each(sql: &Sql, slot: &str, mut visit: impl FnMut(&str, &Record)) -> Result<()> {
-    let query = "select table_name, record from outbox_relay.held_events where slot = $1 and table_name is not null";
-    let visit_row = |row: tokio_postgres::Row| {
-        visit(row.try_get(0)?, &Record::from_stored_form(row.try_get(1)?, 0, None));
-        Ok(())
-    };
-    sql.for_each(query, &[&slot], visit_row).await.map(drop)
-}

@@ -6,8 +6,6 @@ use tokio_postgres::Row;
 use tokio_postgres::types::PgLsn;
 
 use super::diverted;
-#[cfg(feature = "cli")]
-use super::diverted::Outline;
 use crate::error::Result;
 use crate::mapping::{Parts, Record, RecordArena, RowKey, SourceRow};
 use crate::pgoutput::Column;
@@ -172,16 +170,6 @@ impl Letters {
 pub(crate) async fn lock(sql: &Sql, ids: &[i64]) -> Result<HashSet<i64>> {
     let query = "select id from outbox_relay.dead_letters where id = any($1) for update skip locked";
     sql.query(query, &[&ids]).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
-}
-
-#[cfg(feature = "cli")]
-pub(crate) async fn outlines(sql: &Sql, slot: &str, mut visit: impl FnMut(Outline<'_>)) -> Result<()> {
-    let query = "select table_name, event_id, topic, key from outbox_relay.dead_letters where slot = $1";
-    let visit_row = |row: Row| {
-        visit(Outline::read(&row)?);
-        Ok(())
-    };
-    sql.for_each(query, &[&slot], visit_row).await.map(drop)
 }
 
 fn letter(row: &Row) -> Result<Letter> {
