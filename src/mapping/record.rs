@@ -13,6 +13,9 @@ pub struct Record {
     timestamp_ms: i64,
     partition: Option<i32>,
     is_deferred: bool,
+    /// Noted while its headers are in the CPU's cache. To read them again for each acknowledgement would slow a backlog.
+    #[cfg_attr(not(feature = "traces"), expect(dead_code, reason = "no spans are made"))]
+    has_sampled_trace: bool,
 }
 
 /// The name of the header by which a record waits for a schema's id. No event may have it.
@@ -64,10 +67,14 @@ impl RecordArena {
             // A large record gets a chunk of its own size, or up to half of each chunk would go to waste.
             self.0 = BytesMut::with_capacity(if size > CHUNK_BYTES / 8 { size } else { CHUNK_BYTES });
         }
-        let mut is_deferred = false;
+        let (mut is_deferred, mut has_sampled_trace, mut header_name) = (false, false, None);
         for (index, field) in fields.enumerate() {
-            let is_header_name = index > VALUE_FIELD && index % 2 == 1;
-            is_deferred |= is_header_name && field == Some(DEFERRAL_HEADER.as_bytes());
+            if index > VALUE_FIELD && index % 2 == 1 {
+                header_name = field;
+                is_deferred |= field == Some(DEFERRAL_HEADER.as_bytes());
+            } else if let Some(name) = header_name {
+                has_sampled_trace |= is_sampled_trace(name, field);
+            }
             if let Some(digits) = digits
                 && index == VALUE_FIELD
             {
@@ -83,7 +90,13 @@ impl RecordArena {
         }
         // Even an empty rest of a large record's chunk would keep all of it alive.
         let bytes = if self.0.len() > CHUNK_BYTES { std::mem::take(&mut self.0) } else { self.0.split() };
-        Record { bytes: bytes.freeze(), timestamp_ms: parts.timestamp_ms, partition: parts.partition, is_deferred }
+        Record {
+            bytes: bytes.freeze(),
+            timestamp_ms: parts.timestamp_ms,
+            partition: parts.partition,
+            is_deferred,
+            has_sampled_trace,
+        }
     }
 }
 
@@ -102,6 +115,12 @@ impl<'a> Iterator for Fields<'a> {
         self.0 = rest;
         Some(field)
     }
+}
+
+/// The lowest bit of the flags is in the 55th character of the header.
+fn is_sampled_trace(name: &[u8], value: Option<&[u8]>) -> bool {
+    let last_digit = || char::from(*value?.get(54)?).to_digit(16);
+    name == b"traceparent" && last_digit().is_some_and(|digit| digit % 2 == 1)
 }
 
 fn text(field: Option<&[u8]>) -> Option<&str> {
@@ -170,9 +189,22 @@ impl Record {
     }
 
     pub(crate) fn from_stored_form(bytes: &[u8], timestamp_ms: i64, partition: Option<i32>) -> Self {
-        let record = Self { bytes: Bytes::copy_from_slice(bytes), timestamp_ms, partition, is_deferred: false };
+        let record = Self {
+            bytes: Bytes::copy_from_slice(bytes),
+            timestamp_ms,
+            partition,
+            is_deferred: false,
+            has_sampled_trace: false,
+        };
         let is_deferred = record.headers().any(|(name, _)| name == DEFERRAL_HEADER);
-        Self { is_deferred, ..record }
+        let has_sampled_trace = record.raw_headers().any(|(name, value)| is_sampled_trace(name, value));
+        Self { is_deferred, has_sampled_trace, ..record }
+    }
+
+    /// Whether it has a `traceparent` whose flags say that it is sampled. That header may still be invalid.
+    #[cfg(feature = "traces")]
+    pub(crate) fn has_sampled_trace(&self) -> bool {
+        self.has_sampled_trace
     }
 
     /// Whether its key or its value is yet to be encoded. It must not be sent so.

@@ -28,12 +28,11 @@ fn bytes<const N: usize>(digits: &[u8]) -> Option<[u8; N]> {
 impl TraceParent {
     /// `None` unless the record has one that is valid and sampled.
     pub(super) fn sampled(record: &Record) -> Option<Self> {
-        Self::parse_sampled(header(record, HEADER)?)
+        if record.has_sampled_trace() { Self::parse_sampled(header(record, HEADER)?) } else { None }
     }
 
     /// The form is `00-<trace>-<span>-<flags>`, and a later version may add to it.
     fn parse_sampled(text: &[u8]) -> Option<Self> {
-        // Most are not sampled, so that is looked at first.
         let [flags] = bytes(text.get(53..55)?).filter(|[flags]| flags & SAMPLED != 0)?;
         let [version] = bytes(&text[..2])?;
         let ends_well = text.len() == 55 || version > 0 && text[55] == b'-';
