@@ -15,6 +15,7 @@ use crate::delivery::Restart;
 use crate::delivery::audit::Passed;
 use crate::delivery::changes::Baseline;
 use crate::error::{Result, printable};
+use crate::postgres::catalog::of_tables::FEW_TABLES;
 use crate::postgres::catalog::publication::{self, Coverage};
 use crate::postgres::catalog::{self, Table};
 use crate::postgres::changes::{self, Case, Purpose};
@@ -23,8 +24,6 @@ use crate::postgres::{Sql, Survey, gaps};
 
 /// The pause after a write that had to read the WAL is this many times as long.
 const PAUSE_PER_READING: u32 = 10;
-/// With more, it pays to ask first whether anything in the catalog has changed.
-const FEW_TABLES: usize = 8;
 
 struct Judged {
     /// Each table's identity and baseline, as they are stored.

@@ -7,7 +7,7 @@ use crate::postgres::Sql;
 /// For each of the tables, itself and its partitions. `names` are in SQL.
 pub(super) async fn read(sql: &Sql, publication: &str, names: &[String]) -> Result<Vec<Vec<Present>>> {
     let mut tables = vec![Vec::new(); names.len()];
-    for row in sql.query(include_str!("sql/members.sql"), &[&publication, &names]).await? {
+    for row in super::of_tables::query(sql, include_str!("sql/members.sql"), publication, names).await? {
         let index: i64 = row.try_get("place")?;
         tables[index as usize - 1].push(Present {
             member: Member {

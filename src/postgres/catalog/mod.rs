@@ -6,6 +6,7 @@ pub(crate) mod dropped_table;
 pub(crate) mod former_partitions;
 mod members;
 pub(crate) mod new_table_trigger;
+pub(crate) mod of_tables;
 pub(crate) mod patterns;
 pub(crate) mod publication;
 #[cfg(feature = "cli")]

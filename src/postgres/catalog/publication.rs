@@ -56,7 +56,8 @@ pub(crate) async fn catalog_version(sql: &Sql) -> Result<String> {
 
 pub(crate) async fn coverage(sql: &Sql, publication: &str, tables: &[Table]) -> Result<Vec<Coverage>> {
     let names: Vec<String> = tables.iter().map(|table| table.name.to_sql()).collect();
-    let rows = sql.query(&with_published_schemas(sql, include_str!("sql/coverage.sql")), &[&publication, &names]).await;
+    let statement = with_published_schemas(sql, include_str!("sql/coverage.sql"));
+    let rows = super::of_tables::query(sql, &statement, publication, &names).await;
     let grant = || format!("Grant usage on the outbox's schema to {}.", sql.role());
     let rows = rows.map_err(|error| if_denied(error, grant))?;
     let members = members::read(sql, publication, &names).await?;

@@ -31,7 +31,9 @@ pub(crate) struct Slot {
 
 impl Slot {
     pub(crate) async fn read(sql: &Sql, name: &str) -> Result<Option<Self>> {
-        let Some(row) = sql.query_opt(include_str!("sql/slot.sql"), &[&name]).await? else { return Ok(None) };
+        let Some(row) = sql.query_prepared(include_str!("sql/slot.sql"), &[&name]).await?.pop() else {
+            return Ok(None);
+        };
         Ok(Some(Self {
             active_pid: row.try_get("active_pid")?,
             confirmed: row.try_get::<_, Option<PgLsn>>("confirmed_flush_lsn")?.map(|lsn| Lsn(lsn.into())),

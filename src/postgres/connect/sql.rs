@@ -6,11 +6,13 @@
 mod giving_way;
 mod opening;
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use tokio_postgres::{Client, Row, RowStream, SimpleQueryStream};
+use tokio_postgres::{Client, Row, RowStream, SimpleQueryStream, Statement};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::parameter::Parameter;
@@ -33,6 +35,8 @@ pub(crate) struct Sql {
     patience: Option<Duration>,
     is_in_transaction: AtomicBool,
     is_running: AtomicBool,
+    /// By their text. Postgres keeps their plans.
+    prepared: Mutex<HashMap<String, Statement>>,
     connection: Option<AbortOnDropHandle<()>>,
 }
 
@@ -70,6 +74,25 @@ impl Sql {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// The same, for one of the few statements that run every second or two and cost more to plan than to run.
+    pub(crate) async fn query_prepared(&self, statement: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
+        if self.server.is_pooled || self.patience.is_some() {
+            return self.query(statement, parameters).await;
+        }
+        let (values, types): (Vec<_>, Vec<_>) = parameters.iter().map(|parameter| parameter.typed()).unzip();
+        let known = || self.prepared.lock().unwrap_or_else(PoisonError::into_inner);
+        let earlier = known().get(statement).cloned();
+        let prepared = match earlier {
+            Some(prepared) => prepared,
+            None => {
+                let prepared = Box::pin(self.run(self.client.prepare_typed(statement, &types))).await?;
+                known().insert(statement.to_owned(), prepared.clone());
+                prepared
+            }
+        };
+        Box::pin(self.run(self.client.query(&prepared, &values))).await
     }
 
     pub(crate) async fn query_opt(&self, statement: &str, parameters: Parameters<'_>) -> Result<Option<Row>> {

@@ -7,8 +7,9 @@ use crate::postgres::Sql;
 
 /// In words, each with whether it is known to have lasted for some seconds.
 pub(crate) async fn present(sql: &Sql, settings: &Settings) -> Result<Vec<(String, bool)>> {
-    let rows =
-        sql.query(include_str!("sql/cleanup_blockers.sql"), &[&settings.slot, &settings.retention.is_some()]).await?;
+    let rows = sql
+        .query_prepared(include_str!("sql/cleanup_blockers.sql"), &[&settings.slot, &settings.retention.is_some()])
+        .await?;
     rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
 }
 

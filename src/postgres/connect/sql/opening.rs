@@ -154,6 +154,7 @@ impl Sql {
             patience: None,
             is_in_transaction: false.into(),
             is_running: false.into(),
+            prepared: Default::default(),
             connection: Some(connection),
         };
         let sql = sql.with_settings(pins(major_version).chain(own_path).collect::<Vec<_>>()).await?;
