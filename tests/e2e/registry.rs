@@ -182,7 +182,7 @@ fn json_is_written_under_the_latest_schema_and_what_does_not_fit_is_parked_with_
         &mut rig,
         &["name = 'outbox_messages'\nvalue_format = 'avro'\nsubject = \"topic || '.orders'\"\nid = 'null'"],
     );
-    assert_eq!(counts(&rig, "--all --repair"), "2 found, 2 unmappable");
+    assert_eq!(counts(&rig, "--all --repair"), "2 found, 2 parked");
 }
 
 #[test]

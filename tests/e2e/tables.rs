@@ -237,7 +237,7 @@ fn a_million_existing_rows_arrive_beside_a_live_writer_and_across_a_kill() {
     rig.cli("init --existing send").exits(0);
     let relay = rig.spawn("run");
     relay.until("resending");
-    relay.until_logged("resent");
+    relay.until_logged("rows from the table");
     eventually("a good part is sent", || relay.metric("events_published_total") > 100_000.0);
     drop(relay);
     assert_eq!(rig.status()["tables"][0]["resend_owed"], true);
