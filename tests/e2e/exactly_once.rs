@@ -65,13 +65,18 @@ fn a_frozen_leader_is_fenced_and_goes_back_to_standby() {
 #[test]
 fn a_postgres_crash_and_a_broker_restart_send_each_event_once() {
     let mut rig = exactly_once(Rig::with_own_kafka());
-    let (_relay, load) = (rig.start(), rig.load());
+    let (relay, load) = (rig.start(), rig.load());
     rig.wait_until_confirmed();
     load.run_for(100);
     rig.pg.crash();
     rig.pg.start_again();
     rig.wait_until_confirmed();
+    // A lone broker that is killed while it writes a commit's markers may skip them at its restart, and only an operator can
+    // end that transaction. So the relay stands still first, in or between transactions, and begins no such commit.
+    relay.process.signal(Signal::SIGSTOP);
+    load.run_for(100);
     rig.kafka.kill(0);
+    relay.process.signal(Signal::SIGCONT);
     load.run_for(100);
     rig.kafka.start_again(0);
     drop(load);

@@ -113,7 +113,8 @@ pub(super) async fn read(cluster: &Arc<Cluster>, topic: &str, id: &str) -> Resul
         }
         Err(error) if error.rdkafka_error_code() == Some(Code::ConcurrentTransactions) => {
             Err(Error::unavailable(format!("an open transaction hides the progress in kafka topic {topic}")).with_hint(
-                "If this outlasts transaction.timeout.ms, the broker has lost track of it: see `kafka-transactions.sh find-hanging` and `abort`.",
+                "If this outlasts transaction.timeout.ms, the broker has lost track of it: see `kafka-transactions.sh find-hanging` and `abort`. \
+                 An abort can lose that transaction's events, so run `outbox-relay verify --since 1d --repair` afterwards.",
             ))
         }
         Err(error) => Err(Error::unavailable(format!("cannot read the progress in kafka topic {topic}: {error}"))),
